@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from scipy.stats import beta, ks_2samp, kstest
 
 import ucbq_gym as uq
-from ucbq_gym.agents.ucb_q import published_h
+from ucbq_gym.agents.algorithms.ucb_q import published_h
 
 approx = pytest.approx
 

@@ -6,7 +6,7 @@ from reference import dense_of, gammas, mdps, optimal_q, policy_values, random_m
 from scipy import sparse
 
 import ucbq_gym as uq
-from ucbq_gym.mdp.chain import FACTORS, INVERSE, SWEEPS
+from ucbq_gym.mdp.solvers.chain import FACTORS, INVERSE, SWEEPS
 from ucbq_gym.regret.tracker import ValueTracker
 
 

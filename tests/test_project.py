@@ -69,7 +69,7 @@ def test_experiment_files_are_studies(path):
 
 def test_imports_follow_the_layout():
     for layer, allowed in MAY_IMPORT.items():
-        for path in (PACKAGE / layer).glob("*.py"):
+        for path in (PACKAGE / layer).rglob("*.py"):
             nodes = ast.walk(ast.parse(path.read_text("utf-8")))
             modules = [node.module.split(".") for node in nodes if isinstance(node, ast.ImportFrom)]
             used = {parts[1] for parts in modules if parts[0] == "ucbq_gym"}

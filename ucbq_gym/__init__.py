@@ -1,9 +1,9 @@
 """Tabular reinforcement learning for Gymnasium, with exact regret and compiled agents."""
 
-from ucbq_gym.agents.adaptive_q import AdaptiveQ
+from ucbq_gym.agents.algorithms.adaptive_q import AdaptiveQ
+from ucbq_gym.agents.algorithms.slow_switch import SlowSwitchQ
 from ucbq_gym.agents.base import Agent
 from ucbq_gym.agents.registry import AGENTS, make_agent
-from ucbq_gym.agents.slow_switch import SlowSwitchQ
 from ucbq_gym.agents.storage import load_agent
 from ucbq_gym.agents.vector import VectorAgent
 from ucbq_gym.envs.discrete_observation import DiscreteObservation

@@ -16,7 +16,6 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
 from ucbq_gym.agents.base import option_defaults
-from ucbq_gym.agents.compiled import CompiledAgent
 from ucbq_gym.agents.registry import AGENTS
 from ucbq_gym.envs.registration import BUILDERS, env_options
 from ucbq_gym.mdp.model import FiniteMDP
@@ -158,7 +157,7 @@ def solve(
 @app.command("list")
 def list_all() -> None:
     """Show the agents and envs, with their options and defaults."""
-    common = option_defaults(CompiledAgent)
+    common = option_defaults(AGENTS["random"])
     typer.echo("Agents (all also take horizon, reward_range and tie_break):")
     for name, kind in AGENTS.items():
         own = {key: value for key, value in option_defaults(kind).items() if key not in common}

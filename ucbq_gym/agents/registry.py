@@ -7,25 +7,25 @@ from typing import Any
 from ucbq_gym._checks import check_choice
 from ucbq_gym._imports import import_object
 from ucbq_gym._types import AnyEnv, AnyPath
-from ucbq_gym.agents.adaptive_q import AdaptiveQ
+from ucbq_gym.agents.algorithms.adaptive_q import AdaptiveQ
+from ucbq_gym.agents.algorithms.delayed_q import DelayedQ
+from ucbq_gym.agents.algorithms.double_q import DoubleQ
+from ucbq_gym.agents.algorithms.main_exp3 import MAIN
+from ucbq_gym.agents.algorithms.mbie_eb import MBIEEB
+from ucbq_gym.agents.algorithms.mormax import MoRmax
+from ucbq_gym.agents.algorithms.psrl import PSRL
+from ucbq_gym.agents.algorithms.q_learning import QLearning
+from ucbq_gym.agents.algorithms.r_max import RMax
+from ucbq_gym.agents.algorithms.slow_switch import SlowSwitchQ
+from ucbq_gym.agents.algorithms.ucb_multistage import UCBMultiStage
+from ucbq_gym.agents.algorithms.ucb_multistage_adv import UCBMultiStageAdvantage
+from ucbq_gym.agents.algorithms.ucb_q import UCBQ
+from ucbq_gym.agents.algorithms.ucb_q_advantage import UCBQAdvantage
+from ucbq_gym.agents.algorithms.ucbvi_gamma import UCBVIGamma
+from ucbq_gym.agents.algorithms.ucrl_gamma import UCRLGamma
+from ucbq_gym.agents.algorithms.uniform import RandomAgent
 from ucbq_gym.agents.base import Agent, build_agent, check_options, option_defaults
 from ucbq_gym.agents.compiled import CompiledAgent
-from ucbq_gym.agents.delayed_q import DelayedQ
-from ucbq_gym.agents.double_q import DoubleQ
-from ucbq_gym.agents.main_exp3 import MAIN
-from ucbq_gym.agents.mbie_eb import MBIEEB
-from ucbq_gym.agents.mormax import MoRmax
-from ucbq_gym.agents.psrl import PSRL
-from ucbq_gym.agents.q_learning import QLearning
-from ucbq_gym.agents.r_max import RMax
-from ucbq_gym.agents.slow_switch import SlowSwitchQ
-from ucbq_gym.agents.ucb_multistage import UCBMultiStage
-from ucbq_gym.agents.ucb_multistage_adv import UCBMultiStageAdvantage
-from ucbq_gym.agents.ucb_q import UCBQ
-from ucbq_gym.agents.ucb_q_advantage import UCBQAdvantage
-from ucbq_gym.agents.ucbvi_gamma import UCBVIGamma
-from ucbq_gym.agents.ucrl_gamma import UCRLGamma
-from ucbq_gym.agents.uniform import RandomAgent
 
 _BUILT_IN: tuple[type[CompiledAgent], ...] = (
     SlowSwitchQ,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ucbq_gym._checks import check_seed
 from ucbq_gym._types import Ints
-from ucbq_gym.agents.compiled import CompiledAgent
+from ucbq_gym.agents.interface import check_transition
 from ucbq_gym.agents.registry import make_agent
 from ucbq_gym.mdp.subenvs import autoreset_mode, check_batch, sub_envs, true_next_obs
 
@@ -70,8 +70,7 @@ class VectorAgent(Sequence[Any]):
             for i in np.flatnonzero(~self._resetting)
         ]
         for agent, transition in steps:  # so that one bad value leaves every agent unchanged
-            if isinstance(agent, CompiledAgent):
-                agent._check_transition(*transition)
+            check_transition(agent, *transition)
         for agent, transition in steps:
             agent.observe(*transition)
         self._resetting = ended & (self._mode == AutoresetMode.NEXT_STEP)

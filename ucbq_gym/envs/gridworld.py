@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ucbq_gym.envs.finite import FiniteMDPEnv
-from ucbq_gym.mdp.grid import DEFAULT_SLIP, grid_mdp, parse_grid
+from ucbq_gym.mdp.io.grid import DEFAULT_SLIP, grid_mdp, parse_grid
 
 FOUR_ROOMS = """
 #############

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ucbq_gym._checks import check_count, check_gamma
 from ucbq_gym._types import AnyEnv, AnyPath, Floats
-from ucbq_gym.mdp.arrays import read_arrays, write_arrays
+from ucbq_gym.mdp.io.arrays import read_arrays, write_arrays
 from ucbq_gym.mdp.outcomes import (
     Names,
     Outcomes,
@@ -22,7 +22,7 @@ from ucbq_gym.mdp.outcomes import (
     check_size,
     frozen,
 )
-from ucbq_gym.mdp.planning import Solution, evaluate, solve
+from ucbq_gym.mdp.solvers.planning import Solution, evaluate, solve
 
 
 class FiniteMDP:
@@ -134,13 +134,13 @@ class FiniteMDP:
     @staticmethod
     def load(path: AnyPath, *, encoding: str | None = None) -> "FiniteMDP":
         """Read a CSV, JSON or NPZ file, or a text map. ``encoding`` overrides the detected one."""
-        from ucbq_gym.mdp.files import load_mdp
+        from ucbq_gym.mdp.io.files import load_mdp
 
         return load_mdp(path, encoding)
 
     def save(self, path: AnyPath) -> None:
         """Write CSV, JSON or NPZ, by the extension. Each loads back exactly."""
-        from ucbq_gym.mdp.files import save_mdp
+        from ucbq_gym.mdp.io.files import save_mdp
 
         save_mdp(self, path)
 

@@ -5,11 +5,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ucbq_gym._compile import entry_point, records, specialise
+from ucbq_gym._compile import entry_point
 from ucbq_gym._types import AnyEnv
 from ucbq_gym.mdp.kernels import layers
-from ucbq_gym.mdp.sampling import cumulative
-from ucbq_gym.regret.loop import DONE, LOG_STEPS, STUCK, World, new_log, play, replay
+from ucbq_gym.regret.log import LOG_STEPS, Log, new_log
+from ucbq_gym.regret.loop import DONE, STUCK, replay
+from ucbq_gym.regret.play import Player
 from ucbq_gym.regret.scorer import Scorer
 
 _TOY_TEXT = {"FrozenLakeEnv", "CliffWalkingEnv", "TaxiEnv"}
@@ -47,9 +48,9 @@ def _time_limits(env: AnyEnv) -> list[Any]:
 class Driver:
     """Runs an agent for some steps at a time, and leaves them in ``log``."""
 
-    def __init__(self, env: AnyEnv, scorer: Scorer, seed: int | None, row_length: int) -> None:
+    def __init__(self, env: AnyEnv, scorer: Scorer, seed: int | None, log: Log) -> None:
         self.env, self.scorer, self.agent = env, scorer, scorer.agent
-        self.log = new_log(scorer.mdp.n_states, row_length)
+        self.log = log
         self._time_limits = _time_limits(env)
         paused = vars(env.unwrapped).pop(_PAUSED_AT, None)
         if seed is None and paused is not None and paused == self._position():
@@ -78,7 +79,7 @@ class PythonDriver(Driver):
     """Steps the real env, and checks each step against the kernel."""
 
     def __init__(self, env: AnyEnv, scorer: Scorer, seed: int | None) -> None:
-        super().__init__(env, scorer, seed, 0)
+        super().__init__(env, scorer, seed, new_log(0, 0))
         self._policy = np.array(self.agent.policy)
 
     def advance(self, n_steps: int, exact: bool) -> int:
@@ -109,45 +110,30 @@ class CompiledDriver(Driver):
     """Samples the kernel with the draws that the env's own generator would give."""
 
     def __init__(self, env: AnyEnv, scorer: Scorer, seed: int | None) -> None:
-        agent, mdp = scorer.agent, scorer.mdp
-        for reward in mdp.reward_range:
-            agent._check_reward(reward)
-        agent._check_termination(mdp.terminates)
-        super().__init__(env, scorer, seed, mdp.n_actions if agent._mixed else 0)
-        limits, length = self._time_limits, time_limit(env)
-        status = records(
-            1,
-            state=self.state,
-            elapsed=int(limits[0]._elapsed_steps) if limits else 0,
-            time_limit=2**62 if length is None else length,
-            next_draw=0,
-            reward_low=agent._low,
-            reward_span=agent._span,
-        )
-        self._world = World(status, mdp.outcomes, *cumulative(mdp), np.empty(8 * LOG_STEPS))
+        self._player = Player(scorer.agent, scorer.mdp)
+        super().__init__(env, scorer, seed, self._player.log)
+        limits, self._world = self._time_limits, self._player.world
+        self._world.status["state"] = self.state
+        if limits:
+            self._world.status["elapsed"] = int(limits[0]._elapsed_steps)
+            self._world.status["time_limit"] = time_limit(env)
         self._rng = env.unwrapped.np_random
         self._draw()
-        loop = specialise(play, learn=type(agent)._learn)
-        self._play = entry_point(loop, agent._tables, agent._actor, self._world, self.log, 0)
         self._tracking = False
 
     def advance(self, n_steps: int, exact: bool) -> int:
-        agent, world, tracker = self.agent, self._world, self.scorer.tracker
+        player, world, tracker = self._player, self._world, self.scorer.tracker
         if world.status["next_draw"][0] > len(world.draws) - 2 * LOG_STEPS:
             self._rewind()
             self._draw()
-        policies = [agent._actor.probabilities] if agent._mixed else agent._actor.actions
+        policies = player.policies()
         if exact and not self._tracking:
             for slot, policy in enumerate(policies):
                 tracker.regrets(policy, slot)
         self._tracking = exact
-        agent._policy_changed()
-        agent._update = None  # so that `observe` looks at the tables afresh
-        if agent._actor.status["needs_room"][0]:
-            agent._make_room()
-        self._play(agent._tables, agent._actor, world, self.log, n_steps)
+        player.play(n_steps)
         for slot in range(len(policies) if exact else 0):
-            evaluator = tracker.evaluator(slot, agent._mixed)
+            evaluator = tracker.evaluator(slot, player.mixed)
             run = entry_point(replay, evaluator.chain, self.log, slot, tracker.unit)
             while (outcome := run(evaluator.chain, self.log, slot, tracker.unit)) != DONE:
                 if outcome == STUCK:

@@ -6,120 +6,20 @@ is compiled once for all agents, and can hand work to SciPy without the agent's 
 Each pass returns after bounded work, so that Python sees Ctrl-C.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from ucbq_gym._compile import compiled, inlined, records
-from ucbq_gym._types import Floats, Ints, Records
-from ucbq_gym.agents.actor import Actor, choose
-from ucbq_gym.mdp.chain import Chain, change_row, expect_changes, settle
-from ucbq_gym.mdp.outcomes import Outcomes
+from ucbq_gym._types import Floats, Records
+from ucbq_gym.mdp.solvers.chain import Chain, change_row, expect_changes, settle
+from ucbq_gym.regret.log import MAX_EFFORT, Log
 
-learn: Any = None  # bound for each algorithm by `specialise`
-
-LOG_STEPS = 4096
-MAX_EFFORT = 20_000_000  # about the multiplications of a twentieth of a second
 DONE, PAUSED, STUCK = range(3)
-
-
-class World(NamedTuple):
-    status: Records
-    outcomes: Outcomes
-    sums: Floats
-    start_sums: Floats
-    start_states: Ints
-    draws: Floats  # uniform numbers from the env's generator
-
-
-class Log(NamedTuple):
-    status: Records
-    steps: Records
-    changes: Records  # each takes effect after its step
-    rows: Floats  # for a mixed policy, the probabilities of each change
-
-
-def new_log(n_states: int, row_length: int) -> Log:
-    room = LOG_STEPS + n_states
-    index = np.int32(0)
-    return Log(
-        records(1, n_steps=0, n_changes=0, switches=0, next_step=0, next_change=0),
-        records(
-            LOG_STEPS,
-            **dict.fromkeys(["reward", "regret", "next_regret"], 0.0),
-            **dict.fromkeys(["state", "action", "next_state"], index),
-            slot=np.int8(0),
-            terminated=False,
-            truncated=False,
-        ),
-        records(room, step=index, state=index, action=index),
-        np.zeros((room, row_length)),
-    )
 
 
 def new_totals(gamma: float) -> Records:
     sums = ["regret", "action_gap", "reward", "shortfall"]
     errors = [f"{name}_error" for name in sums]
     return records(1, gamma=gamma, weight=0.0, tail=0.0, **dict.fromkeys(sums + errors, 0.0))
-
-
-@inlined
-def _pick(world: World, sums: Floats, low: int, high: int) -> int:
-    """The first index in ``low..high`` whose running sum exceeds the next draw, or ``high``."""
-    status = world.status[0]
-    draw = world.draws[status.next_draw]
-    status.next_draw += 1
-    while high - low > 8:
-        middle = (low + high) // 2
-        if sums[middle] > draw:
-            high = middle
-        else:
-            low = middle + 1
-    chosen = low
-    for index in range(low, high):  # counting has no branch to mispredict
-        chosen += sums[np.uint64(index)] <= draw
-    return chosen
-
-
-def play(tables: Any, actor: Actor, world: World, log: Log, n_steps: int) -> None:
-    env, agent, outcomes = world.status[0], actor.status[0], world.outcomes
-    n_actions = actor.order.shape[1]
-    n_steps = min(n_steps, LOG_STEPS, (len(world.draws) - env.next_draw) // 2)
-    state, done, n_changes, switches = env.state, 0, 0, 0
-    agent.effort = 0
-    while done < n_steps:
-        action = choose(actor, state)
-        pair = state * n_actions + action
-        entry = _pick(world, world.sums, outcomes.offsets[pair], outcomes.offsets[pair + 1] - 1)
-        successor, terminated = np.int64(outcomes.next_state[entry]), outcomes.terminated[entry]
-        env.elapsed += 1
-
-        step, slot, disagreed = log.steps[done], agent.acting, agent.disagreements > 0
-        step.state, step.action, step.next_state, step.slot = state, action, successor, slot
-        step.reward, step.terminated = outcomes.reward[entry], terminated
-        step.truncated = env.elapsed >= env.time_limit
-
-        agent.n_changed = 0
-        scaled = (step.reward - env.reward_low) / env.reward_span
-        learn(tables, actor, state, action, min(max(scaled, 0.0), 1.0), successor, terminated)
-        switches += agent.n_changed > 0 if agent.acting == slot else disagreed
-        for changed in actor.changed[: agent.n_changed]:
-            change = log.changes[n_changes]
-            change.step, change.state, change.action = done, changed, actor.actions[slot, changed]
-            for other in range(log.rows.shape[1]):
-                log.rows[n_changes, other] = actor.probabilities[changed, other]
-            n_changes += 1
-
-        state = successor
-        if terminated or step.truncated:
-            state = world.start_states[_pick(world, world.start_sums, 0, len(world.start_sums) - 1)]
-            env.elapsed = 0
-        done += 1
-        if n_changes > LOG_STEPS or agent.effort > MAX_EFFORT or agent.needs_room:
-            break
-    env.state = state
-    log.status[0].n_steps, log.status[0].n_changes = done, n_changes
-    log.status[0].switches += switches
 
 
 @compiled

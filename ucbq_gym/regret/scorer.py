@@ -3,24 +3,13 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from ucbq_gym._checks import check_flag, check_gamma, check_index, check_reward
-from ucbq_gym.agents.compiled import CompiledAgent
-from ucbq_gym.mdp.evaluator import check_policy
+from ucbq_gym.agents.interface import PolicyReader, built_for
 from ucbq_gym.mdp.kernels import Spaces
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.regret.tracker import ValueTracker
 
 _REMEMBERED = 100_000
-
-
-def is_unmodified(agent: Any, *hooks: str) -> bool:
-    """Whether ``agent`` is compiled, and has not overridden any of ``hooks``."""
-    return isinstance(agent, CompiledAgent) and all(
-        getattr(type(agent), hook) is getattr(CompiledAgent, hook) and hook not in vars(agent)
-        for hook in hooks
-    )
 
 
 class Scorer:
@@ -42,9 +31,8 @@ class Scorer:
             )
         self.mdp, self.spaces, self.agent = mdp, spaces, agent
         self.check_rewards = check_flag("check_rewards", check_rewards)
-        self._built_in = is_unmodified(agent, "policy")
-        self._seen: Any = None  # what identifies the policy last read
-        self._slot, self._solved = 0, False
+        self._reader = PolicyReader(agent, *spaces[:2])
+        self._solved = False
         self._verified: dict[tuple[Any, ...], int] = {}
         self._scores: dict[tuple[int, int], tuple[int, float, float]] = {}
         self._refusal: str | None = None
@@ -56,26 +44,16 @@ class Scorer:
 
     def read_policy(self) -> bool:
         """Take note of the policy that the agent follows now. False if it is surely the same."""
-        agent = self.agent
-        if self._built_in:
-            seen = agent._revision
-            if seen == self._seen:
-                return False
-            self._slot, self._policy = agent._live_policy()
-        else:
-            given = np.asarray(agent.policy)
-            seen = (given.shape, given.dtype, given.tobytes())
-            if seen == self._seen:
-                return False
-            self._policy = check_policy(given, *self.spaces[:2])
-        self._seen, self._solved = seen, False
+        if not self._reader.read():
+            return False
+        self._solved = False
         self._scores.clear()
         return True
 
     def regret(self, state: int) -> float:
         """V* − V^π in ``state``, for the policy last read."""
         if not self._solved:
-            self._regrets = self.tracker.regrets(self._policy, self._slot)
+            self._regrets = self.tracker.regrets(self._reader.policy, self._reader.slot)
             self._solved = True
         regret: float = self._regrets.item(state)
         return regret * self.tracker.unit if regret > 0.0 else 0.0
@@ -83,7 +61,7 @@ class Scorer:
     def score(self, state: int, action: Any) -> tuple[int, float, float]:
         """The action's index, its gap, and the regret of the policy as it stands (0 if none)."""
         agent = self.agent
-        if agent is not None and not (self._built_in and agent._revision == self._seen):
+        if agent is not None:
             self.read_policy()
         # Looking a step up costs less than its checks, which would otherwise rival the env's step.
         if type(action) is int and (known := self._scores.get((state, action))):
@@ -101,7 +79,7 @@ class Scorer:
         _, n_actions, _, start = self.spaces
         index = check_index("action", action, start, n_actions)
         if self.agent is not None:
-            policy = self._policy
+            policy = self._reader.policy
             if policy.item(state) != index if policy.ndim == 1 else not policy.item(state, index):
                 raise ValueError(
                     f"The agent's policy cannot have chosen action {action} in state {state}: "
@@ -174,13 +152,11 @@ class Scorer:
                 f"{type(agent).__name__} has no `policy` array, which regret needs. For action "
                 "gaps alone, use RegretWrapper(env, gamma=...)."
             )
-        if isinstance(agent, CompiledAgent):
-            own = Spaces(*(getattr(agent, field) for field in Spaces._fields))
-            if own != spaces:
-                raise ValueError(
-                    f"The agent was built for {own.describe()}, but the env has "
-                    f"{spaces.describe()}. Build it with from_env(env, ...)."
-                )
+        if (own := built_for(agent)) and own != spaces:
+            raise ValueError(
+                f"The agent was built for {own.describe()}, but the env has "
+                f"{spaces.describe()}. Build it with from_env(env, ...)."
+            )
 
 
 def _discount(agent: Any, gamma: float | None) -> float:

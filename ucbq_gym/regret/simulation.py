@@ -10,10 +10,10 @@ import numpy as np
 from ucbq_gym._checks import check_choice, check_count, check_seed
 from ucbq_gym._compile import entry_point
 from ucbq_gym._types import AnyEnv, Floats, Ints
+from ucbq_gym.agents.interface import runs_compiled
 from ucbq_gym.mdp.kernels import read_kernel
 from ucbq_gym.regret.drivers import CompiledDriver, Driver, PythonDriver, follows_kernel
 from ucbq_gym.regret.loop import add_up, new_totals
-from ucbq_gym.regret.scorer import is_unmodified
 from ucbq_gym.regret.wrapper import RegretWrapper, make_scorer
 
 MAX_STEPS = 10**15
@@ -166,6 +166,6 @@ def make_driver(env: AnyEnv, agent: Any, seed: int | None) -> Driver:
         gamma, env = env._scorer.tracker.gamma, env.env
     scorer = make_scorer(env, agent, gamma, mdp, check_rewards)
     exact_model = follows_kernel(env) and (mdp is None or mdp == read_kernel(env))
-    if exact_model and is_unmodified(agent, "act", "observe", "policy"):
+    if exact_model and runs_compiled(agent):
         return CompiledDriver(env, scorer, seed)
     return PythonDriver(env, scorer, seed)

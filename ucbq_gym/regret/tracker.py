@@ -13,9 +13,9 @@ from weakref import WeakKeyDictionary
 from numpy.typing import NDArray
 
 from ucbq_gym._types import Floats
-from ucbq_gym.mdp.evaluator import PolicyEvaluator
 from ucbq_gym.mdp.model import FiniteMDP
-from ucbq_gym.mdp.planning import Solution
+from ucbq_gym.mdp.solvers.evaluator import PolicyEvaluator
+from ucbq_gym.mdp.solvers.planning import Solution
 
 # With the planner's own error, this stays within the promised 1e-9 × span / (1 − γ).
 RESIDUAL = 2e-10

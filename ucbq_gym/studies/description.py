@@ -14,7 +14,7 @@ import numpy as np
 from ucbq_gym._checks import check_choice, check_count, check_gamma
 from ucbq_gym._text import read_text
 from ucbq_gym.agents.registry import AGENTS
-from ucbq_gym.mdp.files import EXTENSIONS
+from ucbq_gym.mdp.io.files import EXTENSIONS
 from ucbq_gym.regret.simulation import MAX_STEPS, MEASURES
 
 VERSION = 1

@@ -19,6 +19,7 @@ import numpy as np
 from ucbq_gym._archive import plain
 from ucbq_gym._checks import check_choice
 from ucbq_gym._types import AnyEnv
+from ucbq_gym.agents.interface import calibrated_default
 from ucbq_gym.agents.registry import AGENTS, find_agent, make_agent
 from ucbq_gym.envs.finite import FiniteMDPEnv
 from ucbq_gym.mdp.kernels import layers, read_kernel
@@ -144,7 +145,7 @@ def _plan_agent(
         "label": entry.label,
         "name": name or getattr(kind, "__qualname__", type(kind).__name__),
         "options": _plain(entry.options),
-        "calibrated_default": agent._calibrated() if name and agent._is_calibrated() else None,
+        "calibrated_default": calibrated_default(agent) if name else None,
         "code": _source_digest(kind),
     }
     return pack((kind, options), kind), described

@@ -12,7 +12,7 @@ from ucbq_gym._imports import import_object
 from ucbq_gym._types import AnyEnv
 from ucbq_gym.envs.finite import FiniteMDPEnv
 from ucbq_gym.envs.registration import BUILDERS
-from ucbq_gym.mdp.files import EXTENSIONS
+from ucbq_gym.mdp.io.files import EXTENSIONS
 from ucbq_gym.mdp.kernels import read_spaces
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.studies.description import Entry

@@ -12,7 +12,7 @@ from ucbq_gym._atomic import atomic_write
 from ucbq_gym._checks import check_count
 from ucbq_gym._imports import import_extra
 from ucbq_gym.agents.registry import find_agent
-from ucbq_gym.mdp.files import EXTENSIONS
+from ucbq_gym.mdp.io.files import EXTENSIONS
 from ucbq_gym.regret.simulation import MEASURES
 from ucbq_gym.studies.description import MAX_SEEDS, VERSION, Entry, Study
 from ucbq_gym.studies.executors import Workers

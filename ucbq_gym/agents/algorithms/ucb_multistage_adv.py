@@ -17,8 +17,13 @@ from ucbq_gym._checks import check_samples
 from ucbq_gym._compile import inlined, records
 from ucbq_gym._types import Records
 from ucbq_gym.agents.actor import Actor
+from ucbq_gym.agents.algorithms.ucb_multistage import (
+    UCBMultiStage,
+    count_visit,
+    end_fast_stage,
+    lower_q,
+)
 from ucbq_gym.agents.compiled import Tables
-from ucbq_gym.agents.ucb_multistage import UCBMultiStage, count_visit, end_fast_stage, lower_q
 
 
 @inlined

@@ -4,8 +4,8 @@ That is the reference-advantage update with a policy that is greedy on Q at ever
 code is `slow_switch.py` with lazy switching off. The reference follows the same settling rule.
 """
 
+from ucbq_gym.agents.algorithms.slow_switch import SlowSwitchQ
 from ucbq_gym.agents.base import DEFAULT_HORIZON
-from ucbq_gym.agents.slow_switch import SlowSwitchQ
 
 
 class UCBQAdvantage(SlowSwitchQ):

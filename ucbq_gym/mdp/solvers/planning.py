@@ -17,9 +17,9 @@ from numpy.typing import ArrayLike
 
 from ucbq_gym._compile import compiled, inlined
 from ucbq_gym._types import Floats, Ints
-from ucbq_gym.mdp.chain import INVERSE, ROUNDING, SWEEPS
-from ucbq_gym.mdp.evaluator import PolicyEvaluator, check_policy
 from ucbq_gym.mdp.outcomes import Outcomes
+from ucbq_gym.mdp.solvers.chain import INVERSE, ROUNDING, SWEEPS
+from ucbq_gym.mdp.solvers.evaluator import PolicyEvaluator, check_policy
 
 RESIDUAL = 1e-11  # values are within RESIDUAL × reward span / (1 − γ)
 LOOKAHEAD_SWEEPS = 30

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ucbq_gym._compile import entry_point, records
 from ucbq_gym._types import Floats
-from ucbq_gym.mdp.chain import (
+from ucbq_gym.mdp.outcomes import Outcomes, as_floats, as_indices, frozen
+from ucbq_gym.mdp.solvers.chain import (
     FACTORS,
     INVERSE,
     ROUNDING,
@@ -19,7 +20,6 @@ from ucbq_gym.mdp.chain import (
     Triangle,
     follow,
 )
-from ucbq_gym.mdp.outcomes import Outcomes, as_floats, as_indices, frozen
 
 MAX_DENSE_STATES = 128
 MAX_CORRECTIONS = 64

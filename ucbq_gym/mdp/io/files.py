@@ -12,9 +12,9 @@ from ucbq_gym._atomic import atomic_write
 from ucbq_gym._checks import check_choice
 from ucbq_gym._text import read_text
 from ucbq_gym._types import AnyPath
-from ucbq_gym.mdp.grid import grid_mdp, parse_grid
+from ucbq_gym.mdp.io.grid import grid_mdp, parse_grid
+from ucbq_gym.mdp.io.table import read_table, write_table
 from ucbq_gym.mdp.model import FiniteMDP
-from ucbq_gym.mdp.table import read_table, write_table
 
 FORMAT, VERSION = "ucbq-gym mdp", 1
 EXTENSIONS = (".csv", ".tsv", ".json", ".npz", ".txt", ".map")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ucbq_gym._text import as_cell
-from ucbq_gym.mdp.cells import clean, decimal_mark, read_flag, read_label, read_number
+from ucbq_gym.mdp.io.cells import clean, decimal_mark, read_flag, read_label, read_number
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.mdp.outcomes import OutcomeError
 

@@ -1,0 +1,1 @@
+"""Optimal values and policy values of a known MDP."""
