@@ -69,7 +69,7 @@ def test_rounded_rows_are_renormalised(row):
         (([[[1.5, -0.5]], [[0, 1]]], [[0], [0]]), "state 0, action 0 is -0.5"),
         (([[[1, 0]], [[np.nan, 1]]], [[0], [0]]), "state 1, action 0 is nan"),
         (([[[1, 0]], [[0, 0]]], [[0], [0]]), "state 1, action 0 sum to 0"),
-        (([[[1, 0]], [[0, 0]]], [[0], [-np.inf]]), "infeasible"),
+        (([[[1, 0]], [[0, 0]]], [[0], [-np.inf]]), "state 1 has no allowed action"),
         ((COIN, [[0], [np.nan]]), "reward of state 1"),
         ((COIN, [[0, 1]]), "rewards has shape"),
         ((COIN, [["a"], ["b"]]), "real numbers"),

@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
-from ucbq_gym._checks import check_choice, check_index, check_seed
-from ucbq_gym._types import Floats
+from ucbq_gym._checks import brief, check_choice, check_index, check_seed
+from ucbq_gym._types import Flags, Floats
 from ucbq_gym.envs.rendering import draw_image, draw_text, state_rows
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.mdp.sampling import cumulative
@@ -16,6 +17,9 @@ from ucbq_gym.mdp.sampling import cumulative
 
 class FiniteMDPEnv(gym.Env[Any, Any]):
     """Samples ``mdp`` with one uniform draw for each reset and each step, as toy-text envs do.
+
+    If the MDP forbids any action, ``info["action_mask"]`` holds 1 for each action allowed in the
+    new state, as Taxi's does. A forbidden action raises `ValueError` and changes nothing.
 
     Attributes:
         mdp: the model.
@@ -30,7 +34,9 @@ class FiniteMDPEnv(gym.Env[Any, Any]):
 
     def __init__(self, mdp: FiniteMDP, render_mode: str | None = None) -> None:
         if not isinstance(mdp, FiniteMDP):
-            raise ValueError(f"Expected a FiniteMDP, got {mdp!r}. Read a file with FiniteMDP.load.")
+            raise ValueError(
+                f"Expected a FiniteMDP, got {brief(mdp)}. Read a file with FiniteMDP.load."
+            )
         if render_mode is not None:
             check_choice("render_mode", render_mode, self.metadata["render_modes"])
         self._mdp = mdp
@@ -49,13 +55,14 @@ class FiniteMDPEnv(gym.Env[Any, Any]):
 
     @cached_property
     def P(self) -> dict[int, dict[int, list[tuple[float, int, float, bool]]]]:
-        """The kernel as a toy-text table, built at first use. Editing it changes nothing."""
+        """The kernel as a toy-text table, of the allowed actions. Editing it changes nothing."""
         offsets, *columns = (column.tolist() for column in self.mdp.outcomes)
         entries, n_actions = list(zip(*columns, strict=True)), self.mdp.n_actions
         return {
             s: {
                 a: entries[offsets[s * n_actions + a] : offsets[s * n_actions + a + 1]]
                 for a in range(n_actions)
+                if self.mdp.action_mask[s, a]
             }
             for s in range(self.mdp.n_states)
         }
@@ -64,21 +71,36 @@ class FiniteMDPEnv(gym.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[int, dict[str, Any]]:
         super().reset(seed=check_seed(seed))
-        sums, states = self._views[-2:]
+        *_, sums, states, masks = self._views
         state: int = states[bisect_right(sums, self.np_random.random(), 0, len(sums) - 1)]
         self.s = state
-        return state, {}
+        return state, {} if masks is None else {"action_mask": masks[state].copy()}
 
     def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
-        n_actions, offsets, sums, next_state, reward, terminated, _, _ = self._views
+        n_actions, offsets, sums, next_state, reward, terminated, _, _, masks = self._views
         if type(action) is not int or not 0 <= action < n_actions:
             action = check_index("action", action, 0, n_actions)
         if self.s is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
         pair = self.s * n_actions + action
-        entry = bisect_right(sums, self.np_random.random(), offsets[pair], offsets[pair + 1] - 1)
+        first, last = offsets[pair], offsets[pair + 1] - 1
+        if first > last:
+            raise ValueError(
+                f"The {self.mdp.names.action(action)} is not allowed in "
+                f"{self.mdp.names.state(self.s)}. Choose from "
+                f"{brief(np.flatnonzero(masks[self.s]).tolist())}, as in "
+                "env.action_space.sample(info['action_mask'])."
+            )
+        entry = bisect_right(sums, self.np_random.random(), first, last)
         self.s = state = next_state[entry]
-        return state, reward[entry], terminated[entry], False, {}
+        info = {} if masks is None else {"action_mask": masks[state].copy()}
+        return state, reward[entry], terminated[entry], False, info
+
+    def action_masks(self) -> Flags:
+        """``(A,)`` flags of the actions allowed now, as sb3-contrib's MaskablePPO asks for."""
+        if self.s is None:
+            raise gym.error.ResetNeeded("Call reset() before action_masks().")
+        return np.array(self.mdp.action_mask[self.s])
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -101,7 +123,8 @@ class FiniteMDPEnv(gym.Env[Any, Any]):
         offsets, _, *results = self.mdp.outcomes
         sums, start_sums, start_states = cumulative(self.mdp)
         arrays: tuple[Any, ...] = (offsets, sums, *results, start_sums, start_states)
-        return (self.mdp.n_actions, *(array.data for array in arrays))
+        masks = None if self.mdp.action_mask.all() else self.mdp.action_mask.view(np.int8)
+        return (self.mdp.n_actions, *(array.data for array in arrays), masks)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_views", "P")}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ucbq_gym._checks import check_count
+from ucbq_gym._checks import brief, check_count
 from ucbq_gym._types import Flags, Floats, Indices, Ints
 
 # Admits float32 and three typed decimals (6 × 0.167), but not two (3 × 0.33).
@@ -17,7 +17,10 @@ MAX_REWARD = 1e100  # so that squared values stay finite
 
 
 class Outcomes(NamedTuple):
-    """Pair ``p = s * n_actions + a`` owns entries ``offsets[p]:offsets[p + 1]`` of the others."""
+    """Pair ``p = s * n_actions + a`` owns entries ``offsets[p]:offsets[p + 1]`` of the others.
+
+    A forbidden pair owns none.
+    """
 
     offsets: Ints
     probability: Floats
@@ -28,6 +31,21 @@ class Outcomes(NamedTuple):
     def pairs(self) -> Ints:
         """The pair that each outcome belongs to."""
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+    def allowed(self) -> Flags:
+        """Whether each pair may be played."""
+        return self.offsets[1:] > self.offsets[:-1]
+
+
+class Columns(NamedTuple):
+    """Outcomes as they were given: in any order, and not yet checked."""
+
+    state: NDArray[np.integer]
+    action: NDArray[np.integer]
+    next_state: NDArray[np.integer]
+    probability: Floats
+    reward: Floats
+    terminated: Flags
 
 
 class OutcomeError(ValueError):
@@ -44,10 +62,14 @@ class Names(NamedTuple):
     states: tuple[str, ...] | None
     actions: tuple[str, ...] | None
 
+    def state(self, state: int) -> str:
+        return f"state {brief(self.states[state]) if self.states else state}"
+
+    def action(self, action: int) -> str:
+        return f"action {brief(self.actions[action]) if self.actions else action}"
+
     def pair(self, state: int, action: int) -> str:
-        state_name = repr(self.states[state]) if self.states else state
-        action_name = repr(self.actions[action]) if self.actions else action
-        return f"state {state_name}, action {action_name}"
+        return f"{self.state(state)}, {self.action(action)}"
 
 
 def check_size(n_states: int, n_actions: int, n_outcomes: int = 0) -> None:
@@ -80,7 +102,7 @@ def as_floats(name: str, values: Any) -> Floats:
             return array.astype(np.float64, copy=False)
         problem = f"got {array.dtype.name} values"
     except (TypeError, ValueError, OverflowError) as error:
-        problem = str(error)
+        problem = str(error)[:160]
     raise ValueError(f"{name} must be a rectangular array of real numbers: {problem}")
 
 
@@ -100,85 +122,85 @@ def as_indices(name: str, values: ArrayLike, size: int | None) -> NDArray[np.int
     return array.astype(np.int32, copy=False)
 
 
-def build_outcomes(
-    state: NDArray[np.integer],
-    action: NDArray[np.integer],
-    next_state: NDArray[np.integer],
-    probability: Floats,
-    reward: Floats,
-    terminated: Flags,
-    shape: tuple[int, int],
-    names: Names,
-) -> Outcomes:
-    """Validate, group by pair and renormalise. A pair's outcomes keep their order.
+def as_flags(name: str, values: Any) -> Flags:
+    """Accept booleans, or the numbers 0 and 1."""
+    if getattr(values, "dtype", None) == np.bool_:
+        return np.asarray(values)
+    array = as_floats(name, values)
+    if not (valid := (array == 0) | (array == 1)).all():
+        raise ValueError(f"Each {name} must be True or False, got {array[~valid].flat[0]:g}.")
+    return array.astype(bool)
 
-    With that order kept, sampling takes the same outcome as a toy-text env for the same draw.
+
+def build_outcomes(columns: Columns, allowed: Flags, names: Names) -> Outcomes:
+    """Validate, group by pair and renormalise. Outcomes of forbidden pairs are dropped unread.
+
+    A pair's outcomes keep their order, so that sampling takes the same outcome as a toy-text env
+    for the same draw.
     """
-    n_states, n_actions = shape
+    state, action, next_state, probability, reward, terminated = columns
+    n_actions = allowed.shape[1]
+    pairs = state.astype(np.int64) * n_actions + action
+    used = allowed.ravel()[pairs]
 
     def refuse(bad: Flags, values: Floats, message: str) -> None:
-        if bad.any():
+        if (bad := bad & used).any():
             index = int(bad.argmax())
             pair = names.pair(int(state[index]), int(action[index]))
             raise OutcomeError(message.format(pair=pair, value=values[index]), [index])
 
     refuse(
-        np.isneginf(reward),
-        reward,
-        "The reward of {pair} is -inf. Every action must be playable in every state: model an "
-        "infeasible action as a copy of a feasible one, or as a self-loop with a finite penalty.",
+        ~((probability >= 0) & np.isfinite(probability)),
+        probability,
+        "A probability of {pair} is {value:g}; probabilities must be finite and not negative.",
     )
+    listed = np.bincount(pairs, minlength=allowed.size)
+    sums = np.where(allowed.ravel(), np.bincount(pairs, probability, allowed.size), 1.0)
+    if (bad := np.abs(sums - 1) > SUM_TOLERANCE).any():
+        index = int(bad.argmax())
+        cure = (
+            " If that action is not allowed there, say so with action_mask= or a reward of -inf. "
+            "If episodes end in that state, pass terminal=."
+        )
+        raise OutcomeError(
+            f"The probabilities of {names.pair(*divmod(index, n_actions))} sum to "
+            f"{sums[index]:.6g}; they must sum to 1 (within {SUM_TOLERANCE})."
+            + (cure if sums[index] == 0 else ""),
+            np.flatnonzero(pairs == index).tolist(),
+        )
+    used &= probability > 0
     refuse(
         ~(np.abs(reward) <= MAX_REWARD),
         reward,
         f"The reward of {{pair}} is {{value}}; rewards must be finite, and at most {MAX_REWARD:g}.",
     )
-    refuse(
-        ~((probability >= 0) & np.isfinite(probability)),
-        probability,
-        "A probability of {pair} is {value:g}; probabilities must be finite and not negative.",
+    order = np.flatnonzero(used)
+    if (pairs[1:] < pairs[:-1]).any():
+        order = order[np.argsort(pairs[order], kind="stable")]
+    pairs = pairs[order]
+    return seal(
+        np.concatenate([[0], np.cumsum(np.bincount(pairs, minlength=allowed.size))]),
+        probability[order] / _divisors(sums, listed)[pairs],
+        next_state[order],
+        reward[order],
+        terminated[order],
     )
 
-    pairs = state.astype(np.int64) * n_actions + action
-    listed = np.bincount(pairs, minlength=n_states * n_actions)
-    if not listed.all():
-        s, a = divmod(int(listed.argmin()), n_actions)
-        # If a label is misspelt, it is the rarer of the two.
-        mentions = min(np.flatnonzero(state == s), np.flatnonzero(action == a), key=len)
-        raise OutcomeError(
-            f"No transitions are given for {names.pair(s, a)}. Every state needs every action, "
-            "spelt the same way; give one that does nothing a self-loop.",
-            mentions[:1].tolist(),
-        )
-    sums = np.bincount(pairs, probability, minlength=len(listed))
-    if (bad := np.abs(sums - 1) > SUM_TOLERANCE).any():
-        index = int(bad.argmax())
-        raise OutcomeError(
-            f"The probabilities of {names.pair(*divmod(index, n_actions))} sum to "
-            f"{sums[index]:.6g}; they must sum to 1 (within {SUM_TOLERANCE}).",
-            np.flatnonzero(pairs == index).tolist(),
-        )
-    scaled = probability / _divisors(sums, listed)[pairs]
-    columns: list[Any] = [pairs, scaled, next_state, reward, terminated]
-    if not probability.all() or (pairs[1:] < pairs[:-1]).any():
-        order = np.argsort(pairs, kind="stable")
-        order = order[probability[order] > 0]
-        columns = [column[order] for column in columns]
-    offsets = np.concatenate([[0], np.cumsum(np.bincount(columns[0], minlength=len(listed)))])
-    return Outcomes(
-        frozen(offsets, np.int64),
-        frozen(columns[1], np.float64),
-        frozen(columns[2], np.int32),
-        frozen(columns[3], np.float64),
-        frozen(columns[4], np.bool_),
-    )
+
+def seal(*columns: NDArray[Any]) -> Outcomes:
+    """Take over valid columns that nothing else writes to, without copying them."""
+    dtypes = (np.int64, np.float64, np.int32, np.float64, np.bool_)
+    arrays = [np.ascontiguousarray(*each) for each in zip(columns, dtypes, strict=True)]
+    for array in arrays:
+        array.flags.writeable = False
+    return Outcomes(*arrays)
 
 
 def build_start(start: Any, n_states: int, names: Names) -> Floats:
     """The start distribution, from None (state 0), a state's index or name, or probabilities."""
     if isinstance(start, str):
         if start not in (names.states or ()):
-            raise ValueError(f"start={start!r} is not the name of a state.")
+            raise ValueError(f"start={brief(start)} is not the name of a state.")
         start = (names.states or ()).index(start)
     if start is None or np.ndim(start) == 0:
         distribution = np.zeros(n_states)

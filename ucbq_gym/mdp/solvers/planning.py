@@ -10,19 +10,21 @@ centred and scaled, which makes accuracy relative to their span whatever their o
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
 from ucbq_gym._compile import compiled, inlined
-from ucbq_gym._types import Floats, Ints
-from ucbq_gym.mdp.outcomes import Outcomes
+from ucbq_gym._types import Flags, Floats, Ints
+from ucbq_gym.mdp.outcomes import Names, Outcomes
 from ucbq_gym.mdp.solvers.chain import INVERSE, ROUNDING, SWEEPS
-from ucbq_gym.mdp.solvers.evaluator import PolicyEvaluator, check_policy
+from ucbq_gym.mdp.solvers.evaluator import PolicyEvaluator
 
 RESIDUAL = 1e-11  # values are within RESIDUAL × reward span / (1 − γ)
 LOOKAHEAD_SWEEPS = 30
+# A gap that is rounded to 0 hides up to gap / (1 − γ) of regret, so only this little may be.
+MAX_ROUNDED_GAP = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +33,10 @@ class Solution:
 
     Attributes:
         values: V*, shape ``(S,)``.
-        q_values: Q*, shape ``(S, A)``.
+        q_values: Q*, shape ``(S, A)``; −inf for forbidden actions.
         policy: the first optimal action of each state, shape ``(S,)``.
-        action_gaps: V* − Q*, shape ``(S, A)``; exactly 0 for optimal actions.
+        action_gaps: V* − Q*, shape ``(S, A)``; exactly 0 for optimal actions, and +inf for
+            forbidden ones.
     """
 
     values: Floats
@@ -53,9 +56,22 @@ class _Rewards(NamedTuple):
         return values * self.scale + self.offset / (1 - gamma)
 
 
-def evaluate(outcomes: Outcomes, n_actions: int, policy: ArrayLike, gamma: float) -> Floats:
+def check_allowed(policy: NDArray[Any], action_mask: Flags, names: Names) -> None:
+    """Refuse a policy from `check_policy` that puts weight on a forbidden pair."""
+    if policy.ndim == 1:
+        states = np.flatnonzero(~action_mask[np.arange(len(policy)), policy])
+        actions = policy[states]
+    else:
+        states, actions = np.nonzero((policy > 0) & ~action_mask)
+    if len(states):
+        raise ValueError(
+            f"The policy plays {names.pair(int(states[0]), int(actions[0]))}, which is not "
+            "allowed. In every state it must keep to the actions of mdp.action_mask."
+        )
+
+
+def evaluate(outcomes: Outcomes, n_actions: int, checked: NDArray[Any], gamma: float) -> Floats:
     rewards = _mean_rewards(outcomes, n_actions)
-    checked = check_policy(policy, *rewards.unit.shape)
     evaluator = PolicyEvaluator(
         outcomes, rewards.unit, gamma, mixed=checked.ndim == 2, tolerance=RESIDUAL
     )
@@ -66,8 +82,8 @@ def solve(outcomes: Outcomes, n_actions: int, gamma: float) -> Solution:
     rewards = _mean_rewards(outcomes, n_actions)
     q_values = _optimal_q_values(outcomes, rewards.unit, gamma)
     values = q_values.max(axis=1)
-    gaps = values[:, None] - q_values
-    gaps[gaps <= 2 * ROUNDING * np.abs(values)[:, None]] = 0.0
+    gaps = np.empty_like(q_values)
+    _find_gaps(outcomes, rewards.unit, gamma, values, gaps)
     return Solution(
         rewards.restore(values, gamma),
         rewards.restore(q_values, gamma),
@@ -77,7 +93,8 @@ def solve(outcomes: Outcomes, n_actions: int, gamma: float) -> Solution:
 
 
 def _optimal_q_values(outcomes: Outcomes, rewards: Floats, gamma: float) -> Floats:
-    q_values, policy = np.empty_like(rewards), rewards.argmax(axis=1)
+    q_values = np.empty_like(rewards)
+    policy = np.where(outcomes.allowed().reshape(rewards.shape), rewards, -np.inf).argmax(axis=1)
     if outcomes.terminated.any():
         # Where optimal play ends surely within a few steps, sweeps from below reach V* exactly.
         values = np.full(len(rewards), min(rewards.min(), 0.0) / (1 - gamma))
@@ -127,12 +144,36 @@ def _average(outcomes: Outcomes, offset: float, means: Floats) -> None:
 
 
 @inlined
-def _expected_value(outcomes: Outcomes, pair: int, values: Floats) -> float:
+def _backup(outcomes: Outcomes, pair: int, reward: float, gamma: float, values: Floats) -> float:
+    if outcomes.offsets[pair] == outcomes.offsets[pair + 1]:
+        return -np.inf
     total = 0.0
     for entry in range(np.uint64(outcomes.offsets[pair]), np.uint64(outcomes.offsets[pair + 1])):
         if not outcomes.terminated[entry]:
             total += outcomes.probability[entry] * values[np.uint32(outcomes.next_state[entry])]
-    return total
+    return reward + gamma * total
+
+
+@compiled
+def _find_gaps(
+    outcomes: Outcomes, rewards: Floats, gamma: float, values: Floats, gaps: Floats
+) -> None:
+    """V* − Q*, from differences of values, which keep digits that Q* near γ = 1 has lost."""
+    n_states, n_actions = rewards.shape
+    for state in range(n_states):
+        best = -np.inf
+        for action in range(n_actions):
+            pair, rise = state * n_actions + action, 0.0
+            first, end = outcomes.offsets[pair], outcomes.offsets[pair + 1]
+            for entry in range(first, end):
+                onward = 0.0 if outcomes.terminated[entry] else values[outcomes.next_state[entry]]
+                rise += outcomes.probability[entry] * (onward - values[state])
+            gaps[state, action] = rewards[state, action] + gamma * rise if end > first else -np.inf
+            best = max(best, gaps[state, action])
+        noise = min(2 * ROUNDING * abs(values[state]), MAX_ROUNDED_GAP)
+        for action in range(n_actions):
+            gap = best - gaps[state, action]
+            gaps[state, action] = gap if gap > noise else 0.0
 
 
 @compiled
@@ -150,8 +191,8 @@ def _improve(
     for state in range(n_states):
         q, best = q_values[state], 0
         for action in range(n_actions):
-            onward = _expected_value(outcomes, state * n_actions + action, values)
-            q[action] = rewards[state, action] + gamma * onward
+            pair = state * n_actions + action
+            q[action] = _backup(outcomes, pair, rewards[state, action], gamma, values)
             if q[action] > q[best]:
                 best = action
         advantage = q[best] - q[policy[state]]
@@ -173,8 +214,8 @@ def _look_ahead(
             state = n_states - 1 - index if sweep % 2 else index
             best = -np.inf
             for action in range(n_actions):
-                onward = _expected_value(outcomes, state * n_actions + action, values)
-                best = max(best, rewards[state, action] + gamma * onward)
+                pair = state * n_actions + action
+                best = max(best, _backup(outcomes, pair, rewards[state, action], gamma, values))
             rise = max(rise, best - values[state])
             values[state] = best
         if rise <= RESIDUAL:

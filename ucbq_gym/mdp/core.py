@@ -1,0 +1,174 @@
+"""What an MDP holds. Readers build a `Model`, and `FiniteMDP` adds solvers and files to it."""
+
+import hashlib
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ucbq_gym._checks import check_count, check_flag
+from ucbq_gym._types import Flags, Floats
+from ucbq_gym.mdp.actions import allowed_pairs, end_episodes, read_terminal
+from ucbq_gym.mdp.outcomes import (
+    Columns,
+    Names,
+    Outcomes,
+    as_flags,
+    as_floats,
+    as_indices,
+    build_outcomes,
+    build_start,
+    check_names,
+    check_size,
+    frozen,
+    seal,
+)
+
+
+class Model:
+    """The immutable, validated contents of an MDP."""
+
+    n_states: int
+    n_actions: int
+    outcomes: Outcomes
+    start: Floats
+    state_names: tuple[str, ...] | None = None
+    action_names: tuple[str, ...] | None = None
+    costs: bool = False
+
+    @classmethod
+    def from_outcomes(
+        cls,
+        state: ArrayLike,
+        action: ArrayLike,
+        next_state: ArrayLike,
+        probability: ArrayLike,
+        reward: ArrayLike,
+        terminated: ArrayLike | None = None,
+        *,
+        n_states: int | None = None,
+        n_actions: int | None = None,
+        start: Any = None,
+        action_mask: ArrayLike | None = None,
+        terminal: Any = None,
+        costs: bool = False,
+        state_names: Sequence[str] | None = None,
+        action_names: Sequence[str] | None = None,
+    ) -> Self:
+        """Build from columns of equal length, one entry for each outcome, in any order.
+
+        A pair may list a next state more than once, with different rewards or termination.
+        Sizes default to those of ``action_mask``, or to the largest index given, plus one. Without
+        ``action_mask``, a pair with no outcomes is forbidden, with a warning. The other options
+        are those of `FiniteMDP`.
+        """
+        sizes = np.shape(action_mask) if np.ndim(action_mask) == 2 else (None, None)
+        n_states = sizes[0] if n_states is None else check_count("n_states", n_states)
+        n_actions = sizes[1] if n_actions is None else check_count("n_actions", n_actions)
+        states, rewards = as_indices("state", state, n_states), as_floats("reward", reward)
+        columns = Columns(
+            states,
+            as_indices("action", action, n_actions),
+            as_indices("next_state", next_state, n_states),
+            as_floats("probability", probability),
+            0.0 - rewards if check_flag("costs", costs) else rewards,
+            as_flags(
+                "terminated flag",
+                np.zeros(states.shape, bool) if terminated is None else terminated,
+            ),
+        )
+        shapes = [column.shape for column in columns]
+        if len(set(shapes)) != 1 or states.ndim != 1 or not states.size:
+            raise ValueError(f"Outcomes must be non-empty columns of one length, got {shapes}.")
+        n_states = n_states or int(max(states.max(), columns.next_state.max())) + 1
+        n_actions = n_actions or int(columns.action.max()) + 1
+        check_size(n_states, n_actions, len(states))
+        names = Names(
+            check_names("state", state_names, n_states),
+            check_names("action", action_names, n_actions),
+        )
+        ends = read_terminal(terminal, n_states, names)
+        allowed = allowed_pairs(columns, action_mask, ends, (n_states, n_actions), names)
+        return cls._of(
+            n_states=n_states,
+            n_actions=n_actions,
+            outcomes=build_outcomes(end_episodes(columns, ends, allowed, names), allowed, names),
+            start=build_start(start, n_states, names),
+            state_names=names.states,
+            action_names=names.actions,
+            costs=bool(costs),
+        )
+
+    @classmethod
+    def _of(cls, model: "Model | None" = None, **fields: Any) -> Self:
+        """Valid ``fields`` as they are, and for the rest those of ``model``."""
+        built = object.__new__(cls)
+        vars(built).update(model.__getstate__() if model else {}, **fields)
+        return built
+
+    @property
+    def names(self) -> Names:
+        """What messages call states and actions."""
+        return Names(self.state_names, self.action_names)
+
+    @cached_property
+    def action_mask(self) -> Flags:
+        """Read-only ``(S, A)`` flags of the allowed actions."""
+        return frozen(self.outcomes.allowed().reshape(self.n_states, self.n_actions), np.bool_)
+
+    @cached_property
+    def states(self) -> tuple[Hashable, ...]:
+        """The states' labels in index order: your own objects, their names, or their numbers."""
+        return self.state_names or tuple(range(self.n_states))
+
+    @cached_property
+    def actions(self) -> tuple[Hashable, ...]:
+        """The actions' labels in index order."""
+        return self.action_names or tuple(range(self.n_actions))
+
+    @cached_property
+    def reward_range(self) -> tuple[float, float]:
+        """The least and greatest reward of any possible outcome."""
+        return float(self.outcomes.reward.min()), float(self.outcomes.reward.max())
+
+    @cached_property
+    def terminates(self) -> bool:
+        """Whether any outcome ends the episode."""
+        return bool(self.outcomes.terminated.any())
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the kernel, allowed actions and start distribution. Names do not count."""
+        digest = hashlib.sha256(f"{self.n_states},{self.n_actions}".encode())
+        for column in (*self.outcomes, self.start):
+            digest.update(column.data)
+        return digest.hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model):
+            return NotImplemented
+        mine, theirs = ((m.fingerprint, m.names, m.costs) for m in (self, other))
+        return mine == theirs
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"A FiniteMDP is immutable; build a new one to change {name!r}.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        derived = ("action_mask", "reward_range", "terminates", "fingerprint")
+        return {name: value for name, value in vars(self).items() if name not in derived}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Arrays come back writable from another process.
+        outcomes, start = seal(*state["outcomes"]), frozen(state["start"], np.float64)
+        vars(self).update(state, outcomes=outcomes, start=start)
