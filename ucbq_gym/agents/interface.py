@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ucbq_gym.agents.base import option_defaults
 from ucbq_gym.agents.compiled import CompiledAgent
 from ucbq_gym.mdp.kernels import Spaces
 from ucbq_gym.mdp.solvers.evaluator import check_policy
@@ -74,3 +75,14 @@ def _is_unmodified(agent: Any, *hooks: str) -> bool:
         getattr(type(agent), hook) is getattr(CompiledAgent, hook) and hook not in vars(agent)
         for hook in hooks
     )
+
+
+def options_used(agent: Any) -> dict[str, Any]:
+    """Every option of a freshly built agent, with calibrated defaults filled in."""
+    given = getattr(agent, "_options", {})
+    return {k: given.get(k, v) for k, v in option_defaults(type(agent)).items()}
+
+
+def revision(agent: Any) -> int:
+    """Rises when an agent's rule changes, so that runs of two rules are never pooled."""
+    return int(getattr(agent, "revision", 1))
