@@ -4,11 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ucbq_gym._compile import entry_point, records
 from ucbq_gym._types import Floats
-from ucbq_gym.mdp.outcomes import Outcomes, as_floats, as_indices, frozen
+from ucbq_gym.mdp.outcomes import Outcomes, frozen
 from ucbq_gym.mdp.solvers.chain import (
     FACTORS,
     INVERSE,
@@ -20,10 +20,10 @@ from ucbq_gym.mdp.solvers.chain import (
     Triangle,
     follow,
 )
+from ucbq_gym.mdp.solvers.policies import check_policy as check_policy
 
 MAX_DENSE_STATES = 128
 MAX_CORRECTIONS = 64
-POLICY_SUM_TOLERANCE = 1e-5  # admits float32
 
 _NO_ACTIONS, _NO_WEIGHTS = np.empty(0, np.int64), np.empty((0, 0))
 _NO_INDICES = np.empty(0, np.uint32)
@@ -38,27 +38,6 @@ _NO_FACTORS = Factors(
     _NO_WEIGHTS,
     _NO_ACTIONS,
 )
-
-
-def check_policy(policy: ArrayLike, n_states: int, n_actions: int) -> NDArray[Any]:
-    """Return a fresh ``(S,)`` int64 array of actions or ``(S, A)`` array of probabilities."""
-    array = as_floats("policy", policy)
-    if array.shape == (n_states,):
-        return as_indices("action of the policy", array, n_actions).astype(np.int64)
-    if array.shape != (n_states, n_actions):
-        raise ValueError(
-            f"The policy must have shape ({n_states},) for actions or ({n_states}, {n_actions}) "
-            f"for probabilities, got {array.shape}. Is it meant for an MDP of another size?"
-        )
-    sums = array.sum(axis=1)
-    valid = (array >= 0).all(axis=1) & (np.abs(sums - 1) <= POLICY_SUM_TOLERANCE)
-    if not valid.all():
-        state = int(valid.argmin())
-        raise ValueError(
-            f"The policy's row for state {state} is {array[state]}, with sum {sums[state]:.6g}; "
-            "probabilities must be non-negative and sum to 1."
-        )
-    return np.ascontiguousarray(array / sums[:, None])
 
 
 class PolicyEvaluator:
