@@ -1,160 +1,105 @@
-"""Writing a study's CSV files, figures and HTML page."""
+"""Writing a study's CSV files, LaTeX table, figures and HTML page."""
 
-import base64
-import codecs
-import csv
-import hashlib
-import html
-import io
+import contextlib
 import math
-import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
-
-from matplotlib.figure import Figure
 
 from ucbq_gym._atomic import atomic_write
-from ucbq_gym._text import as_cell
-from ucbq_gym.studies import plots, tables
-from ucbq_gym.studies.results import Cell, Results, Row
+from ucbq_gym._output import drawing, one_line, render, write_csv
+from ucbq_gym.studies import tables
+from ucbq_gym.studies.page import Image, report_page
+from ucbq_gym.studies.results import Results
+from ucbq_gym.studies.tables import Row
 
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; max-width: 76em; margin: 2em auto; padding: 0 1em }
-table { border-collapse: collapse; margin: 1em 0 }
-th, td { padding: .25em .7em; border-bottom: 1px solid #ddd; text-align: right }
-th:first-child, td:first-child { text-align: left }
-img { max-width: 100% }
-.failures { border-left: 4px solid #D55E00; padding-left: 2em }
-"""
-_METHOD = (
-    "Figures are means over seeds, in each env's reward units. Intervals and bands are 95% "
-    "bootstrap intervals over seeds. The non-stationary regret is an estimate from realised "
-    "returns, and is not exact. Time includes measuring, and leaves out compilation."
-)
+# Blank wherever the study cannot give them, and then left out.
+_OPTIONAL_COLUMNS = (*tables.REALISED, "mean_return", "late_return")
+
+
+class ReportWarning(UserWarning):
+    """Part of a report was not written. With ``only_figures``, every table was."""
+
+    def __init__(self, message: str, only_figures: bool = False) -> None:
+        super().__init__(message)
+        self.only_figures = only_figures
 
 
 def write_report(results: Results, folder: Path) -> None:
+    """Write all that can be written, and warn once of what cannot."""
+    unwritten: dict[str, OSError] = {}
+
+    def attempt(name: str, write: Callable[[Path], None]) -> None:
+        try:
+            write(folder / name)
+        except OSError as error:
+            unwritten[name] = error
+
     summary, paired = results.summary(), results.paired()
-    _write_csv(folder / "summary.csv", summary, list(dict.fromkeys(k for r in summary for k in r)))
-    _write_csv(folder / "curves.csv", results.tidy(), list(next(results.tidy(), [])))
-    _write_csv(folder / "paired.csv", paired, list(paired[0]) if paired else ["env", "gamma"])
-    (folder / "figures").mkdir(exist_ok=True)
-    parts = ["<h1>ucbq-gym study</h1>", f"<p>{tables.measure_note(results)} {_METHOD}</p>"]
-    if results.failures:
-        items = [f"<li>{html.escape(tables.failure_text(run))}</li>" for run in results.failures]
-        parts.append(f'<h2>Failed runs</h2><ul class="failures">{"".join(items)}</ul>')
-    if len(results.cells) > 1 and results.measure != "checkpoints":
-        parts += ["<h2>Across envs</h2>", _save(_overview(results), folder, "normalised")]
-    for cell in results.cells:
-        rows, slug = tables.in_cell(summary, cell), _slug(cell)
-        parts += [
-            f"<h2>{html.escape(tables.title(cell))}, {rows[0]['steps']:,} steps</h2>",
-            _table(tables.summary_text(results, rows, full=True)),
-            _save(_curves_figure(results, cell), folder, f"{slug}-regret"),
-            _save(_comparison_figure(results, cell, len(rows)), folder, f"{slug}-comparison"),
-            _paired_table(results, tables.in_cell(paired, cell)),
-        ]
-    versions = {
-        ", ".join(f"{name} {version}" for name, version in run["versions"].items())
-        for run in results.runs
-    }
-    parts.append(f"<p>Run with {html.escape('; and with '.join(sorted(versions)))}.</p>")
-    head = f'<meta charset="utf-8"><title>ucbq-gym study</title><style>{_STYLE}</style>'
-    body = "\n".join(parts)
-    with atomic_write(folder / "report.html") as file:
-        file.write(f'<!doctype html><html lang="en">{head}\n{body}</html>\n'.encode())
-
-
-def _curves_figure(results: Results, cell: Cell) -> Figure:
-    figure = Figure((11, 7), layout="constrained")
-    (linear, log), (switches, worst) = figure.subplots(2, 2)
-    plots.plot_regret(results, linear, *cell, legend=False)
-    plots.plot_regret(results, log, *cell, log=True, legend=False)
-    plots.plot_switches(results, switches, *cell, legend=False)
-    plots.plot_worst_seed(results, worst, *cell, legend=False)
-    plots.add_legend(results, figure, results.curves(None, *cell)[1], loc="outside right center")
-    figure.suptitle(plots.as_text(tables.title(cell)))
-    return figure
-
-
-def _comparison_figure(results: Results, cell: Cell, n_agents: int) -> Figure:
-    figure = Figure((11, 1.5 + 0.27 * n_agents), layout="constrained")
-    panels = [plots.plot_paired] * (n_agents > 1) + [plots.plot_time, plots.plot_memory]
-    for plot, ax in zip(panels, figure.subplots(1, len(panels)), strict=True):
-        plot(results, ax, *cell)
-        if ax.get_xscale() == "linear":
-            ax.locator_params(axis="x", nbins=4)
-    ax.tick_params(labelleft=False)
-    figure.suptitle(plots.as_text(tables.title(cell)))
-    return figure
-
-
-def _overview(results: Results) -> Figure:
-    gammas = sorted({gamma for _, gamma in results.cells})
-    figure = Figure((8, len(gammas) * (1.2 + 0.27 * len(results.agents))), layout="constrained")
-    for gamma, ax in zip(gammas, figure.subplots(len(gammas), squeeze=False).flat, strict=True):
-        plots.plot_normalised(results, ax, gamma)
-        ax.set_title(f"γ = {gamma:g}: each env, and their geometric mean")
-    return figure
-
-
-def _save(figure: Figure, folder: Path, name: str) -> str:
-    """Write the figure as PNG and PDF, and return it as an HTML element."""
-    import matplotlib
-
-    images = {}
-    # Publishers refuse the Type 3 fonts that are the default.
-    with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        for kind in ("png", "pdf"):
-            figure.savefig(buffer := io.BytesIO(), format=kind, dpi=110)
-            figure.set_layout_engine("none")  # laying out again would double the time
-            images[kind] = buffer.getvalue()
-            with atomic_write(folder / "figures" / f"{name}.{kind}") as file:
-                file.write(images[kind])
-    data = base64.b64encode(images["png"]).decode()
-    return f'<img alt="{name}" src="data:image/png;base64,{data}">'
-
-
-def _slug(cell: Cell) -> str:
-    """A safe file name. The digest tells apart labels that differ only in case or symbols."""
-    safe = re.sub(r"[^A-Za-z0-9]+", "-", cell[0])[:40].strip("-") or "env"
-    return f"{safe}-{hashlib.sha256(cell[0].encode()).hexdigest()[:6]}-gamma{cell[1]}"
-
-
-def _paired_table(results: Results, rows: list[Row]) -> str:
-    name = f"{results.metric}_difference"
-    text = [
-        {
-            "agent": row["agent"],
-            "minus": row["baseline"],
-            name.replace("_", " "): tables.number(row[name]),
-            "95% interval": tables.interval(row, name),
-        }
-        for row in rows
-    ]
-    return f"<details><summary>All paired differences</summary>{_table(text)}</details>" * bool(
-        rows
+    attempt("summary.csv", lambda path: write_csv(path, summary, _columns(summary)))
+    tidy_columns = list(next(results.tidy(), []))
+    attempt("curves.csv", lambda path: write_csv(path, results.tidy(), tidy_columns))
+    attempt(
+        "paired.csv", lambda path: write_csv(path, paired, _columns(paired) or ["env", "gamma"])
     )
+    attempt("summary.tex", lambda path: _write(path, results.to_latex() if summary else ""))
+    images, problems = _write_figures(results, folder / "figures")
+    attempt("report.html", lambda path: _write(path, report_page(results, images, problems)))
+    if unwritten:
+        problems.insert(
+            0,
+            f"{', '.join(unwritten)} in {folder} could not be written, and any copy there is out "
+            f"of date ({one_line(next(iter(unwritten.values())))}).",
+        )
+    if problems:
+        advice = "The runs are kept: once that is mended, the same command writes the rest."
+        warnings.warn(ReportWarning(" ".join([*problems, advice]), not unwritten), stacklevel=3)
 
 
-def _table(rows: list[dict[str, str]]) -> str:
-    def line(tag: str, cells: Iterable[str]) -> str:
-        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+def _write_figures(results: Results, folder: Path) -> tuple[list[Image], list[str]]:
+    """The figures that could be drawn, and a sentence about any that could not."""
+    images: list[Image] = []
+    errors: list[Exception] = []
+    written: set[Path] = set()
+    try:
+        with drawing():
+            from ucbq_gym.studies.figures import plan_figures
 
-    lines = [line("th", row) for row in rows[:1]] + [line("td", row.values()) for row in rows]
-    return f"<table>{''.join(lines)}</table>"
+            for name, cell, description, draw in plan_figures(results):
+                try:
+                    files = render(draw(), ["png", "pdf"])
+                    images.append(Image(cell, description, files["png"]))
+                    folder.mkdir(exist_ok=True)
+                    for kind, content in files.items():
+                        with atomic_write(path := folder / f"{name}.{kind}") as file:
+                            file.write(content)
+                        written.add(path)
+                except Exception as error:
+                    errors.append(error)
+    except Exception as error:
+        errors.append(error)
+    if not errors:
+        return images, []
+    _remove_stale(folder, written)
+    which = tables.count(len(errors), "figure") if images else "The figures"
+    return images, [f"{which} could not be written ({one_line(errors[0])})."]
 
 
-def _write_csv(path: Path, rows: Iterable[Row], columns: list[str]) -> None:
-    def cell(value: Any) -> Any:
-        if isinstance(value, float) and math.isnan(value):
-            return ""
-        return as_cell(value) if isinstance(value, str) else value
+def _remove_stale(folder: Path, written: set[Path]) -> None:
+    """An earlier report's figure would pass for this one's."""
+    ours = ("*-gamma*-regret", "*-gamma*-comparison", "*-gamma*-sweep-*", "normalised", "panels")
+    for pattern in (f"{name}.{kind}" for name in ours for kind in ("png", "pdf")):
+        for path in set(folder.glob(pattern)) - written:
+            with contextlib.suppress(OSError):
+                path.unlink()
 
+
+def _columns(rows: list[Row]) -> list[str]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    blank = [n for n in _OPTIONAL_COLUMNS if all(math.isnan(row.get(n, math.nan)) for row in rows)]
+    return [name for name in names if name.removesuffix("_low").removesuffix("_high") not in blank]
+
+
+def _write(path: Path, text: str) -> None:
     with atomic_write(path) as file:
-        writer = csv.DictWriter(codecs.getwriter("utf-8")(file), columns)
-        writer.writeheader()
-        writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)
+        file.write(text.encode(errors="backslashreplace"))

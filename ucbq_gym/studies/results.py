@@ -4,18 +4,26 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ucbq_gym._checks import check_choice
+from ucbq_gym._checks import brief, check_choice
+from ucbq_gym._display import html_table, text_table
 from ucbq_gym._types import Floats, Ints
 from ucbq_gym.regret.simulation import MEASURES
+from ucbq_gym.studies import tables
+from ucbq_gym.studies.latex import summary_latex
 from ucbq_gym.studies.runs import REFERENCE, identity
-from ucbq_gym.studies.statistics import bootstrap
+from ucbq_gym.studies.statistics import bootstrap, is_skewed
+from ucbq_gym.studies.tables import Cell, Row
 
-Cell = tuple[str, float]  # an env's label and a discount
-Row = dict[str, Any]
+_SHOWN_ROWS = 12  # of a repr
+# In tables, _low and _high always bound a mean over seeds, so one run's own bounds are renamed.
+_TIDY_NAMES = {
+    "regret_estimate_low": "regret_estimate_sampling_low",
+    "regret_estimate_high": "regret_estimate_sampling_high",
+}
 
 
 class Results:
@@ -26,10 +34,13 @@ class Results:
         failures: each failed run's config, ``error`` and ``traceback``.
         measure: what `simulate` measured.
         metric: the name of that measure's curve, and of its columns: "regret" for "exact".
+        commands: the commands that rebuild the study's folder, if they are known.
     """
 
-    def __init__(self, records: Iterable[Row], measure: str) -> None:
-        self.measure = measure
+    def __init__(
+        self, records: Iterable[Row], measure: str, *, commands: Iterable[str] = ()
+    ) -> None:
+        self.measure, self.commands = measure, list(commands)
         self.metric, self.metric_label = MEASURES[measure]
         self.runs: list[Row] = []
         self.failures: list[Row] = []
@@ -46,7 +57,13 @@ class Results:
                 self._groups.setdefault((env, gamma), {}).setdefault(agent, {})[seed] = record
 
     def __repr__(self) -> str:
-        return f"<Results: {len(self.runs)} runs, {len(self.failures)} failed>"
+        title, table, notes = self._overview()
+        return "\n".join([f"<{title}>", *text_table(table), *notes])
+
+    def _repr_html_(self) -> str:
+        title, table, notes = self._overview()
+        cells = [list(row.values()) for row in table]
+        return html_table(title, cells, list(table[0]) if table else (), notes)
 
     @property
     def cells(self) -> list[Cell]:
@@ -55,15 +72,24 @@ class Results:
 
     @property
     def agents(self) -> list[str]:
+        """The agents' labels, in the order in which they were asked for."""
         return list(dict.fromkeys(agent for group in self._groups.values() for agent in group))
+
+    def select(self, env: str | None = None, gamma: float | None = None) -> list[Cell]:
+        """Each (env, gamma) that fits. There is at least one."""
+        if not self.cells:
+            raise ValueError("The study has no finished runs.")
+        if env is not None:
+            check_choice("env", env, dict.fromkeys(label for label, _ in self.cells))
+        fits = [cell for cell in self.cells if env in (None, cell[0])]
+        if gamma is not None and gamma not in (known := sorted({cell[1] for cell in fits})):
+            raise ValueError(f"There are no such runs at gamma={gamma!r}. Choose from {known}.")
+        return [cell for cell in fits if gamma in (None, cell[1])]
 
     def cell(self, env: str | None = None, gamma: float | None = None) -> Cell:
         """The one (env, gamma) that fits. Either may be left out if that is not ambiguous."""
-        if env is not None:
-            check_choice("env", env, dict.fromkeys(label for label, _ in self.cells))
-        fits = [cell for cell in self.cells if env in (None, cell[0]) and gamma in (None, cell[1])]
-        if len(fits) != 1:
-            raise ValueError(f"Give env= and gamma= to pick one of {self.cells}.")
+        if len(fits := self.select(env, gamma)) > 1:
+            raise ValueError(f"Give env= and gamma= to pick one of {brief(fits)}.")
         return fits[0]
 
     def curves(
@@ -71,84 +97,208 @@ class Results:
     ) -> tuple[Ints, dict[str, Floats]]:
         """The checkpoints, and for each agent a (seeds, checkpoints) array in order of seed."""
         group = self._groups[self.cell(env, gamma)]
-        first = next(iter(next(iter(group.values())).values()))
-        name = check_choice("curve", name or self.metric, first["curves"])
-        return np.array(first["steps"]), {
+        first = {agent: next(iter(runs.values())) for agent, runs in group.items()}
+        known = dict.fromkeys(curve for run in first.values() for curve in run["curves"])
+        name = check_choice("curve", name or self.metric, known)
+        return np.array(next(iter(first.values()))["steps"]), {
             agent: np.array([runs[seed]["curves"][name] for seed in sorted(runs)])
             for agent, runs in group.items()
+            if all(name in run["curves"] for run in runs.values())
         }
+
+    def records(self, agent: str, env: str | None = None, gamma: float | None = None) -> list[Row]:
+        """One agent's runs, in order of seed."""
+        group = self._groups[self.cell(env, gamma)]
+        runs = group[check_choice("agent", agent, group)]
+        return [runs[seed] for seed in sorted(runs)]
 
     def summary(self) -> list[Row]:
         """One row for each env, discount and agent."""
         return [dict(row) for row in self._summary]
 
-    def paired(self) -> list[Row]:
-        """Each agent's total minus each earlier agent's, seed by seed."""
-        return [dict(row) for row in self._paired]
-
-    @cached_property
-    def _summary(self) -> list[Row]:
+    def paired(self, baseline: str | None = None) -> list[Row]:
+        """Each agent's total minus ``baseline``'s, or else each earlier agent's, seed by seed."""
+        if baseline is None:
+            return [dict(row) for row in self._paired]
+        check_choice("baseline", baseline, self.agents)
         return [
-            self._summarise(cell, agent, [runs[seed] for seed in sorted(runs)])
+            row
             for cell, group in self._groups.items()
-            for agent, runs in group.items()
+            for agent in group
+            if agent != baseline and baseline in group
+            if (row := self._difference(cell, agent, baseline))
         ]
-
-    @cached_property
-    def _paired(self) -> list[Row]:
-        rows = []
-        for (env, gamma), group in self._groups.items():
-            for (baseline, theirs), (agent, own) in itertools.combinations(group.items(), 2):
-                if seeds := sorted(own.keys() & theirs.keys()):
-                    differences = [self._total(own[s]) - self._total(theirs[s]) for s in seeds]
-                    row = {"env": env, "gamma": gamma, "agent": agent, "baseline": baseline}
-                    row.update(measure=self.measure, seeds=len(seeds))
-                    rows.append({**row, **_interval(f"{self.metric}_difference", differences)})
-        return rows
 
     def tidy(self) -> Iterator[Row]:
         """One row for each checkpoint of each run."""
+        names = list(dict.fromkeys(name for run in self.runs for name in reversed(run["curves"])))
+        has_costs = any(map(_has_costs, self.runs))
         for record in self.runs:
             env, gamma, agent, seed = identity(record["config"])
             run = {"env": env, "gamma": gamma, "agent": agent, "seed": seed}
+            run.update(measure=self.measure, **{"costs": _has_costs(record)} if has_costs else {})
+            absent = [math.nan] * len(record["steps"])
+            curves = {_TIDY_NAMES.get(n, n): record["curves"].get(n, absent) for n in names}
             for index, step in enumerate(record["steps"]):
-                values = {name: curve[index] for name, curve in reversed(record["curves"].items())}
-                yield {**run, "measure": self.measure, "step": step, **values}
+                yield {**run, "step": step, **{name: curves[name][index] for name in curves}}
 
-    def _total(self, record: Row, name: str | None = None) -> float:
-        return float(record["curves"][name or self.metric][-1])
+    def to_latex(self, env: str | None = None, gamma: float | None = None) -> str:
+        """The summary as a booktabs table, with the best agent of each env in bold.
 
-    def _summarise(self, cell: Cell, agent: str, runs: list[Row]) -> Row:
-        totals, config = [self._total(run) for run in runs], runs[0]["config"]
-        worst, reference = int(np.argmax(totals)), self._references.get(cell)
+        ``env`` and ``gamma`` narrow it. Rows that would overflow a page go in further tables.
+        """
+        cells = self.select(env, gamma)
+        return summary_latex([row for row in self._summary if (row["env"], row["gamma"]) in cells])
+
+    @cached_property
+    def _summary(self) -> list[Row]:
+        rows = []
+        for cell, group in self._groups.items():
+            own = [self._summarise(cell, agent) for agent in group]
+            best = min(own, key=lambda row: self._sign * row[self.metric])
+            for row in own:
+                row["best"] = row[self.metric] == best[self.metric]
+                row["tied_with_best"] = not row["best"] and not self._is_worse(cell, row, best)
+                row["interval_note"] = tables.rare_seeds_note(row["seeds"])
+            rows += own
+        return rows
+
+    @cached_property
+    def _paired(self) -> list[Row]:
+        return [
+            row
+            for cell, group in self._groups.items()
+            for baseline, agent in itertools.combinations(group, 2)
+            if (row := self._difference(cell, agent, baseline))
+        ]
+
+    @property
+    def _sign(self) -> int:
+        """Times this, less of the metric is better."""
+        return -1 if self.measure == "reward" else 1
+
+    def _difference(self, cell: Cell, agent: str, baseline: str) -> Row | None:
+        own, theirs = self._groups[cell][agent], self._groups[cell][baseline]
+        if not (seeds := sorted(own.keys() & theirs.keys())):
+            return None
+        differences = [_total(own[s], self.metric) - _total(theirs[s], self.metric) for s in seeds]
+        return {
+            "env": cell[0],
+            "gamma": cell[1],
+            "agent": agent,
+            "baseline": baseline,
+            "measure": self.measure,
+            "seeds": len(seeds),
+            **_interval(f"{self.metric}_difference", differences),
+            "skewed": is_skewed(differences),
+            "costs": _has_costs(own[seeds[0]]),
+            "interval_note": tables.rare_seeds_note(len(seeds)),
+        }
+
+    def _is_worse(self, cell: Cell, row: Row, best: Row) -> bool:
+        """By their paired difference; or, with no seeds in common, by their own intervals."""
+        near, far = ("_low", "_high")[:: self._sign]
+        paired = self._difference(cell, row["agent"], best["agent"])
+        if paired and paired["seeds"] > 1:
+            return bool(self._sign * paired[f"{self.metric}_difference{near}"] > 0)
+        return bool(self._sign * (row[self.metric + near] - best[self.metric + far]) > 0)
+
+    def _summarise(self, cell: Cell, agent: str) -> Row:
+        def each(name: str) -> Floats:
+            return np.array([_total(run, name) for run in runs])
+
+        runs, metric = self.records(agent, *cell), self.metric
+        totals, reference = each(metric), self._references.get(cell, math.nan)
+        worst = int(np.argmax(self._sign * totals))
         failed = [run for run in self.failures if identity(run["config"])[:3] == (*cell, agent)]
         row = {
             "env": cell[0],
             "gamma": cell[1],
             "agent": agent,
             "measure": self.measure,
-            "steps": config["steps"],
+            "steps": runs[0]["config"]["steps"],
             "seeds": len(runs),
             "failed": len(failed),
-            **_interval(self.metric, totals),
-            f"{self.metric}_worst": totals[worst],
+            **_interval(metric, totals),
+            f"{metric}_worst": float(totals[worst]),
             "worst_seed": runs[worst]["config"]["seed"],
-            # The regret of one step is too noisy a yardstick.
-            f"{self.metric}_vs_random": float(np.mean(totals)) / reference
-            if reference and self.measure != "checkpoints"
-            else math.nan,
-            "reward": float(np.mean([self._total(run, "reward") for run in runs])),
-            "switches": float(np.mean([self._total(run, "switches") for run in runs])),
         }
+        if self.measure == "reward":  # a ratio means nothing where rewards can be negative
+            row["reward_minus_random"] = row["reward"] - reference
+            row["episodes"] = float(each("episodes").mean())
+            row.update(_interval("mean_return", [_mean_return(run, 0) for run in runs]))
+            row.update(_interval("late_return", [_mean_return(run, 0.9) for run in runs]))
+        else:
+            row[f"{metric}_low"] = float(np.maximum(row[f"{metric}_low"], 0))  # NaN stays
+            is_fair = reference and self.measure != "checkpoints"  # one step is too noisy
+            row[f"{metric}_vs_random"] = row[metric] / reference if is_fair else math.nan
+        if self.measure == "sampled":  # the runs' sampling errors are independent
+            reach = np.maximum(each(f"{metric}_high") - totals, totals - each(f"{metric}_low"))
+            row["sampling_error"] = float(np.linalg.norm(reach)) / len(runs)
+        row.update({name: float(each(name).mean()) for name in ("reward", "switches")})
         for name in ("nonstationary_regret_estimate", "seconds", "memory_bytes"):
-            row[name] = float(np.array([run[name] for run in runs], float).mean())
+            row[name] = float(np.array([run.get(name) for run in runs], float).mean())
         row["compiled"] = all(run["compiled"] for run in runs)
+        for name in tables.REALISED:
+            row.update(_interval(name, each(name)))
+        row[f"{metric}_median"], row["skewed"] = float(np.median(totals)), is_skewed(totals)
+        row["costs"] = any(map(_has_costs, runs))
+        for kind in ("env", "agent"):
+            swept = sweep_of(runs, kind).get("values", {})
+            row.update({f"{kind}.{option}": value for option, value in swept.items()})
         for name in runs[0]["diagnostics"]:
             values = [run["diagnostics"].get(name, math.nan) for run in runs]
             row.setdefault(name, float(np.mean(values)))
         return row
 
+    def _overview(self) -> tuple[str, list[dict[str, str]], list[str]]:
+        """A title, a short table and notes: all rows if they are few, or else the best."""
+        title = f"Results: {len(self.runs):,} runs, {len(self.failures):,} failed"
+        rows, cells = self._summary, tables.by_cell(self._summary)
+        if len(cells) == 1:
+            title += f"; {tables.heading(rows)}"
+        shown, cut = rows, []
+        if len(rows) > _SHOWN_ROWS:
+            ranked = sorted(rows, key=lambda row: self._sign * row[self.metric])
+            shown = (ranked if len(cells) == 1 else [r for r in rows if r["best"]])[:_SHOWN_ROWS]
+            cut = [f"These are {len(shown)} best rows of the {len(rows):,} in summary()."]
+        table = [
+            {
+                "env": tables.title((row["env"], row["gamma"])) if len(cells) > 1 else "",
+                "agent": row["agent"],
+                self.metric.replace("_", " "): tables.number(row[self.metric]),
+                tables.interval_name(row): tables.interval(row, self.metric),
+                "note": ", ".join(tables.marks(row, cells[row["env"], row["gamma"]])),
+            }
+            for row in shown
+        ]
+        return title, table and tables.without_blank_columns(table), cut + tables.notes(shown)
 
-def _interval(name: str, samples: list[float]) -> dict[str, float]:
+
+def sweep_of(runs: list[Row], kind: str) -> Row:
+    """The sweep that these runs' "env" or "agent" is part of. Older runs may not say."""
+    return next(
+        (run["config"][kind]["sweep"] for run in runs if run["config"][kind].get("sweep")), {}
+    )
+
+
+def _has_costs(record: Row) -> bool:
+    return bool(record["config"]["env"].get("costs"))
+
+
+def _total(record: Row, name: str) -> float:
+    return float(record["curves"].get(name, [math.nan])[-1])
+
+
+def _mean_return(record: Row, after: float) -> float:
+    """Of the episodes that finished after this share of the run."""
+    steps = np.append(0, record["steps"])
+    start = np.searchsorted(steps, after * steps[-1], side="right") - 1
+    episodes, returns = (np.append(0, record["curves"][n]) for n in ("episodes", "episode_return"))
+    finished = episodes[-1] - episodes[start]
+    return float((returns[-1] - returns[start]) / finished) if finished else math.nan
+
+
+def _interval(name: str, samples: ArrayLike) -> dict[str, float]:
     names = (name, f"{name}_low", f"{name}_high")
     return dict(zip(names, map(float, bootstrap(samples)), strict=True))

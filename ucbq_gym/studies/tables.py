@@ -1,10 +1,31 @@
-"""A study's results as text for people, the same in the terminal and in the HTML report."""
+"""A study's summary as words for people, the same in the terminal, notebooks and the report."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
-from ucbq_gym.studies.results import Cell, Results, Row
+from ucbq_gym.regret.simulation import MEASURES
 from ucbq_gym.studies.runs import identity
+from ucbq_gym.studies.statistics import unseen_one_in
+
+Cell = tuple[str, float]  # an env's label and a discount
+Row = dict[str, Any]
+
+# Sums of realised rewards that some papers call regret, with their names in tables.
+REALISED = {
+    "realised_discounted_regret": "realised discounted regret",
+    "realised_average_regret": "realised average regret",
+}
+_MEASURE_NOTES = {
+    "exact": "Regret is exact at every step.",
+    "checkpoints": "Measure: checkpoints. Figures are the exact regret of single steps, "
+    "not cumulative regret.",
+    "action-gap": "Measure: action gap only. Figures are sums of V*(s) − Q*(s, a), not regret.",
+    "sampled": "Measure: sampled. Regret is an estimate from rollouts, and is not exact. The "
+    "sampling error is how far (95%) the mean may be from these same runs' exact regret; the "
+    "interval over seeds already includes it.",
+    "reward": "Measure: reward only. Figures are rewards, so more is better; they are not regret.",
+}
 
 
 def number(value: float) -> str:
@@ -13,51 +34,146 @@ def number(value: float) -> str:
     for size, suffix in ((1e15, None), (1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
         if abs(value) >= size * 0.9995:
             return f"{value / size:.3g}{suffix}" if suffix else f"{value:.3g}"
-    return f"{value:.3g}"
+    return f"{value + 0.0:.3g}"
 
 
 def interval(row: Row, name: str) -> str:
-    if math.isnan(row[f"{name}_low"]):
+    if math.isnan(row.get(f"{name}_low", math.nan)):
         return "n/a"
     return f"{number(row[f'{name}_low'])} to {number(row[f'{name}_high'])}"
+
+
+def count(amount: int, noun: str) -> str:
+    return f"{amount:,} {noun}{'s' * (amount != 1)}"
 
 
 def title(cell: Cell) -> str:
     return f"{cell[0]}, γ = {cell[1]:g}"
 
 
-def measure_note(results: Results) -> str:
-    return {
-        "exact": "Regret is exact at every step.",
-        "checkpoints": "Measure: checkpoints. Figures are the exact regret of single steps, "
-        "not cumulative regret.",
-        "action-gap": "Measure: action gap only. Figures are sums of V*(s) − Q*(s, a), not regret.",
-    }[results.measure]
+def heading(rows: list[Row]) -> str:
+    """What the summary rows of one env and discount have in common."""
+    parts = [title((rows[0]["env"], rows[0]["gamma"])), count(rows[0]["steps"], "step")]
+    if have_same_seeds(rows):
+        parts.append(count(rows[0]["seeds"], "seed"))
+    return ", ".join(parts + ["given as costs"] * rows[0]["costs"])
 
 
-def summary_text(results: Results, rows: list[Row], *, full: bool) -> list[dict[str, str]]:
-    metric, table = results.metric, []
+def have_same_seeds(rows: list[Row]) -> bool:
+    return all((row["seeds"], row["failed"]) == (rows[0]["seeds"], 0) for row in rows)
+
+
+def seeds_text(row: Row) -> str:
+    return f"{row['seeds']}" + (f" ({row['failed']} failed)" if row["failed"] else "")
+
+
+def metric_name(row: Row) -> str:
+    """The heading of a summary row's main figure."""
+    metric = MEASURES[row["measure"]][0]
+    return reward_name(row) if metric == "reward" else metric.replace("_", " ")
+
+
+def reward_name(row: Row) -> str:
+    return "reward (−cost)" if row["costs"] else "reward"
+
+
+def interval_name(row: Row) -> str:
+    return "95% interval over seeds" if row["measure"] == "sampled" else "95% interval"
+
+
+def summary_text(rows: list[Row], *, full: bool) -> list[dict[str, str]]:
+    """The summary rows of one env and discount. Columns that say nothing are left out."""
+    table = []
     for row in rows:
-        text = {
-            "agent": row["agent"],
-            "seeds": f"{row['seeds']}" + (f" ({row['failed']} failed)" if row["failed"] else ""),
-            metric.replace("_", " "): number(row[metric]),
-            "95% interval": interval(row, metric),
-            "reward": number(row["reward"]),
-            "switches": number(row["switches"]),
-            "time": f"{row['seconds']:.3g} s" + ("" if row["compiled"] else " (Python)"),
-        }
+        metric = MEASURES[row["measure"]][0]
+        text = {"agent": row["agent"]}
+        if not have_same_seeds(rows):
+            text["seeds"] = seeds_text(row)
+        text[metric_name(row)] = number(row[metric])
+        text[interval_name(row)] = interval(row, metric)
+        if row["measure"] == "sampled":
+            text["sampling error"] = f"±{number(row['sampling_error'])}"
+        if full:
+            text["median"] = number(row[f"{metric}_median"])
+            text["worst seed"] = f"{number(row[f'{metric}_worst'])} (seed {row['worst_seed']})"
+            text["÷ random"] = number(row.get(f"{metric}_vs_random", math.nan))
+        if row["measure"] == "reward":
+            text["episodes"] = number(row["episodes"] or math.nan)
+            text["mean return"] = number(row["mean_return"])
+            text["late return"] = number(row["late_return"])
+        text[reward_name(row)] = number(row["reward"])
+        text["switches"] = number(row["switches"])
+        text["time"] = f"{row['seconds']:.3g} s" + ("" if row["compiled"] else " (Python)")
         if full:
             text["memory (bytes)"] = number(row["memory_bytes"])
-            text["worst seed"] = f"{number(row[f'{metric}_worst'])} (seed {row['worst_seed']})"
-            text["÷ random policy's"] = number(row[f"{metric}_vs_random"])
-            text["non-stationary regret (estimate)"] = number(row["nonstationary_regret_estimate"])
+        text["note"] = ", ".join(marks(row, rows))
         table.append(text)
-    return table
+    return without_blank_columns(table)
+
+
+def without_blank_columns(table: list[dict[str, str]]) -> list[dict[str, str]]:
+    kept = [name for name in table[0] if any(row[name] not in ("", "n/a") for row in table)]
+    return [{name: row[name] for name in table[0] if name in ("agent", *kept)} for row in table]
+
+
+def marks(row: Row, rivals: list[Row]) -> list[str]:
+    standing = ["best"] * row["best"] + ["tied"] * row["tied_with_best"]
+    return standing * (len(rivals) > 1) + ["skewed"] * row["skewed"]
+
+
+def notes(rows: list[Row], signs: Mapping[str, str] | None = None) -> list[str]:
+    """What a reader must know about these summary rows. ``signs`` stand in for the marks."""
+    if not rows:
+        return []
+    measure, named = rows[0]["measure"], signs or {}
+    said = [_MEASURE_NOTES[measure]]
+    if any(row.get("episodes") for row in rows):
+        said.append(
+            "A return is the undiscounted sum of a finished episode's rewards. The late return is "
+            "the mean over the last tenth of a run."
+        )
+    if costs := dict.fromkeys(row["env"] for row in rows if row["costs"]):
+        regret = "" if measure == "reward" else ", and regret is cost above the least possible"
+        said.append(f"Given as costs: {', '.join(costs)}. There a reward is minus a cost{regret}.")
+    said.append(rare_seeds_note(min(row["seeds"] for row in rows)))
+    if any(row["tied_with_best"] for row in rows):
+        said.append(
+            f"{named.get('tied', 'Tied')}: cannot be told from the best, by the 95% interval of "
+            "their difference, seed by seed."
+        )
+    if any(row["skewed"] for row in rows):
+        said.append(
+            f"{named.get('skewed', 'Skewed')}: a few seeds are far from the rest, so the mean and "
+            "its interval are unreliable. Run more seeds."
+        )
+    return said
+
+
+def rare_seeds_note(seeds: int) -> str:
+    if seeds < 2:
+        return "One seed gives no interval over seeds, and cannot show rare bad seeds."
+    return (
+        f"Intervals cannot see rare bad seeds: an outcome that hits 1 seed in "
+        f"{unseen_one_in(seeds):,} is missed by {seeds:,} seeds half the time."
+    )
+
+
+def options_text(options: Mapping[str, Any], digits: int = 4) -> str:
+    return ", ".join(
+        f"{key}={value:.{digits}g}" if isinstance(value, float) else f"{key}={value}"
+        for key, value in options.items()
+    )
+
+
+def by_cell(rows: list[Row]) -> dict[Cell, list[Row]]:
+    grouped: dict[Cell, list[Row]] = {}
+    for row in rows:
+        grouped.setdefault((row["env"], row["gamma"]), []).append(row)
+    return grouped
 
 
 def in_cell(rows: list[Row], cell: Cell) -> list[Row]:
-    return [row for row in rows if (row["env"], row["gamma"]) == cell]
+    return by_cell(rows).get(cell, [])
 
 
 def failure_text(record: dict[str, Any]) -> str:

@@ -1,0 +1,76 @@
+"""The ``ucbq`` command."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+import ucbq_gym
+from ucbq_gym.cli import faults
+from ucbq_gym.cli.listing import list_all
+from ucbq_gym.cli.models import solve
+from ucbq_gym.cli.studies import compare, tune
+from ucbq_gym.cli.terminal import say
+
+app = typer.Typer(
+    help="Tabular reinforcement learning with exact regret.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+_shared = {"traceback": False}
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"ucbq-gym {ucbq_gym.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+    traceback: Annotated[
+        bool, typer.Option("--traceback", help="Show an error's whole traceback.")
+    ] = False,
+) -> None:
+    _shared["traceback"] = traceback
+
+
+def _add(name: str, command: Callable[..., None]) -> None:
+    """Errors are explained here, before Click can turn an EOFError into a bare "Aborted."."""
+
+    @functools.wraps(command)
+    def guarded(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except (typer.Exit, BrokenPipeError):
+            raise
+        except (Exception, KeyboardInterrupt) as error:
+            message, status = faults.explain(error, name, _shared["traceback"])
+            say(message)
+            raise typer.Exit(status) from None
+
+    app.command(name)(guarded)
+
+
+_add("compare", compare)
+_add("tune", tune)
+_add("solve", solve)
+_add("list", list_all)
+
+
+def main() -> None:
+    if hasattr(sys.stdout, "reconfigure"):  # a legacy console must not lose a finished table
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        app(prog_name="ucbq")

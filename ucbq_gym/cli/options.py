@@ -1,0 +1,29 @@
+"""Arguments that several commands take."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ucbq_gym._types import AnyEnv
+from ucbq_gym.regret.simulation import MEASURES
+from ucbq_gym.studies.description import DEFAULTS, read_entry
+from ucbq_gym.studies.sources import make_env
+
+ENV_HELP = "A name or id, with options as in 'Garnet(n_states=50)'; a file; or module:Name."
+
+
+def option(name: str, text: str) -> Any:
+    """An option whose default is a study's."""
+    return typer.Option(f"--{name}", help=text, show_default=str(DEFAULTS[name]))
+
+
+Env = Annotated[str, typer.Argument(help=ENV_HELP)]
+Measure = Annotated[str | None, option("measure", f"One of {', '.join(MEASURES)}.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def open_env(text: str) -> tuple[str, AnyEnv]:
+    """An env's label, and the env."""
+    entry = read_entry(text, "env")
+    return entry.label, make_env(entry, Path())

@@ -1,0 +1,36 @@
+"""Plots of studies and simulations. `ucbq_gym.plots` has these, and the pictures of MDPs."""
+
+from ucbq_gym.studies.plots.curves import (
+    plot_panels,
+    plot_regret,
+    plot_returns,
+    plot_seeds,
+    plot_switches,
+    plot_worst_seed,
+)
+from ucbq_gym.studies.plots.style import add_legend as add_legend
+from ucbq_gym.studies.plots.style import agent_style
+from ucbq_gym.studies.plots.style import as_text as as_text
+from ucbq_gym.studies.plots.style import tidy_axis as tidy_axis
+from ucbq_gym.studies.plots.totals import (
+    plot_memory,
+    plot_normalised,
+    plot_paired,
+    plot_sweep,
+    plot_time,
+)
+
+__all__ = [
+    "agent_style",
+    "plot_memory",
+    "plot_normalised",
+    "plot_paired",
+    "plot_panels",
+    "plot_regret",
+    "plot_returns",
+    "plot_seeds",
+    "plot_sweep",
+    "plot_switches",
+    "plot_time",
+    "plot_worst_seed",
+]

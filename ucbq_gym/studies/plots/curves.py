@@ -1,0 +1,322 @@
+"""Curves over the steps of a study's runs, or of simulations."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+from ucbq_gym._checks import brief, check_choice, check_count, check_number
+from ucbq_gym._types import Floats, Ints
+from ucbq_gym.regret.simulation import MEASURES, Simulation
+from ucbq_gym.studies import tables
+from ucbq_gym.studies.plots.style import add_legend, agent_style, as_text, own_axes, tidy_axis
+from ucbq_gym.studies.results import Results
+from ucbq_gym.studies.statistics import bootstrap
+
+Simulations = Simulation | Sequence[Simulation]
+Source = Results | Simulations | Mapping[str, Simulations]
+
+_COLUMN_WIDTH, _SMALL_TYPE = 3.25, 7  # of a two-column paper, in inches and points
+_RETURN_WINDOWS = 40
+
+
+class _Runs(NamedTuple):
+    """One agent's seeds. Each curve is (seeds, checkpoints)."""
+
+    steps: Ints
+    curves: dict[str, Floats]
+
+
+class _Chart:
+    """The runs to draw, whether they come from a study or from `simulate`, and their Axes."""
+
+    def __init__(self, source: Source, ax: Axes | None, env: str | None, gamma: float | None):
+        if isinstance(source, Results):
+            self.measure, self.labels = source.measure, source.agents
+            rows = tables.in_cell(source.summary(), cell := source.cell(env, gamma))
+            self.costs = rows[0]["costs"]
+            records = {row["agent"]: source.records(row["agent"], *cell) for row in rows}
+            self.runs = {
+                agent: _stack(runs[0]["steps"], [run["curves"] for run in runs])
+                for agent, runs in records.items()
+            }
+        else:
+            groups = _group(source)
+            first = next(iter(groups.values()))[0]
+            self.measure, self.labels = first.measure, list(groups)
+            self.costs = first.mdp is not None and first.mdp.costs
+            self.runs = {
+                agent: _stack(runs[0].steps, [run.curves for run in runs])
+                for agent, runs in groups.items()
+            }
+        self.metric, self.label = MEASURES[self.measure][0], metric_label(self.measure, self.costs)
+        self.ax, self._drawn = own_axes(ax), list[str]()
+
+    def line(self, agent: str, steps: Ints, values: Floats, log: bool) -> str:
+        """Draw an agent's main line, and return its colour."""
+        style = agent_style(self.labels, agent)
+        # Five markers a line, staggered so that they do not hide those of other agents.
+        places = (np.arange(5) + (self.labels.index(agent) % 7 + 1) / 7.5) / 5
+        marks = np.searchsorted(steps, steps[-1] ** places if log else steps[-1] * places).tolist()
+        self.ax.plot(steps, values, markevery=marks, markersize=4.5, linewidth=1.4, **style)
+        self._drawn.append(agent)
+        return str(style["color"])
+
+    def band(self, steps: Ints, low: Floats, high: Floats, colour: str) -> None:
+        self.ax.fill_between(steps, low, high, color=colour, alpha=0.15, linewidth=0)
+
+    def finish(self, label: str, log: bool, legend: bool) -> Axes:
+        ax = self.ax
+        ax.set(xlabel="step", ylabel=as_text(label))
+        if log:
+            ax.set_xscale("log")
+            values = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
+            if np.any(values > 0) and not (self.measure == "reward" and np.any(values < 0)):
+                ax.set_yscale("log", nonpositive="mask")
+        tidy_axis(ax.xaxis)
+        tidy_axis(ax.yaxis)
+        if legend:
+            outside = (
+                {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(self._drawn) > 6 else {}
+            )
+            add_legend(self.labels, ax, self._drawn, fontsize="small", **outside)
+        return ax
+
+
+def plot_regret(
+    results: Source,
+    ax: Axes | None = None,
+    env: str | None = None,
+    gamma: float | None = None,
+    *,
+    log: bool = False,
+    legend: bool = True,
+) -> Axes:
+    """Mean regret over seeds, or whatever else was measured, with 95% bands.
+
+    Bands cannot show bad seeds that are too rare to be among these; `plot_seeds` shows those that
+    are. A single sampled run's band is the interval of its own estimate.
+
+    Args:
+        results: a study's `Results`; or a `Simulation`, a list of them, or a dict from a label
+            to either.
+        ax: where to draw. None makes a new pyplot figure.
+        env: the label of the env to draw, if the study has several.
+        gamma: the discount to draw, if the study has several.
+        log: whether both axes are logarithmic.
+        legend: whether to name the agents.
+    """
+    chart = _Chart(results, ax, env, gamma)
+    label = chart.label
+    for agent, (steps, curves) in chart.runs.items():
+        mean, low, high = bootstrap(curves[chart.metric])
+        if chart.measure == "sampled" and len(curves[chart.metric]) == 1:
+            low, high = (curves[f"{chart.metric}_{end}"][0] for end in ("low", "high"))
+            label = f"{chart.label}\n(one seed's band is its sampling error)"
+        if chart.measure != "reward":  # regret is not negative, and a log axis cannot show 0
+            low = np.maximum(low, mean / 10 if log else 0)
+        chart.band(steps, low, high, chart.line(agent, steps, mean, log))
+    return chart.finish(label, log, legend)
+
+
+def plot_seeds(
+    results: Source,
+    ax: Axes | None = None,
+    env: str | None = None,
+    gamma: float | None = None,
+    *,
+    agent: str | None = None,
+    log: bool = False,
+    legend: bool = True,
+) -> Axes:
+    """Every seed's curve, thin, and their mean; of all agents, or of one. See `plot_regret`."""
+    chart = _Chart(results, ax, env, gamma)
+    for label in chart.runs if agent is None else [check_choice("agent", agent, chart.runs)]:
+        steps, seeds = chart.runs[label].steps, chart.runs[label].curves[chart.metric]
+        colour = chart.line(label, steps, seeds.mean(axis=0), log)
+        chart.ax.plot(steps, seeds.T, color=colour, linewidth=0.6, alpha=0.55, zorder=1.9)
+    return chart.finish(f"{chart.label}, each seed", log, legend)
+
+
+def plot_worst_seed(
+    results: Source,
+    ax: Axes | None = None,
+    env: str | None = None,
+    gamma: float | None = None,
+    *,
+    log: bool = True,
+    legend: bool = True,
+) -> Axes:
+    """Each agent's run with the greatest final regret, or least reward. See `plot_regret`."""
+    chart = _Chart(results, ax, env, gamma)
+    worst = np.argmin if chart.measure == "reward" else np.argmax
+    for agent, (steps, curves) in chart.runs.items():
+        chart.line(agent, steps, curves[chart.metric][worst(curves[chart.metric][:, -1])], log)
+    return chart.finish(f"{chart.label}, worst seed", log, legend)
+
+
+def plot_switches(
+    results: Source,
+    ax: Axes | None = None,
+    env: str | None = None,
+    gamma: float | None = None,
+    *,
+    log: bool = True,
+    legend: bool = True,
+) -> Axes:
+    """The mean number of policy switches, of agents that have a policy. See `plot_regret`."""
+    chart = _Chart(results, ax, env, gamma)
+    counted = {agent: runs for agent, runs in chart.runs.items() if "switches" in runs.curves}
+    if not counted:
+        raise ValueError("No switches were counted, because none of these agents has a policy.")
+    for agent, (steps, curves) in counted.items():
+        chart.line(agent, steps, curves["switches"].mean(axis=0), log)
+    return chart.finish("policy switches", log, legend)
+
+
+def plot_returns(
+    results: Source,
+    ax: Axes | None = None,
+    env: str | None = None,
+    gamma: float | None = None,
+    *,
+    legend: bool = True,
+) -> Axes:
+    """The return of episodes as learning goes on, from ``measure="reward"``. See `plot_regret`.
+
+    Each point is the mean over the episodes of all seeds that ended since the last point.
+    """
+    chart = _Chart(results, ax, env, gamma)
+    if chart.measure != "reward":
+        raise ValueError(f"Returns are kept by measure='reward', and this is {chart.measure!r}.")
+    if not any(runs.curves["episodes"].any() for runs in chart.runs.values()):
+        raise ValueError("No episode ended, so there are no returns. plot_regret draws reward.")
+    for agent, (steps, curves) in chart.runs.items():
+        ends = np.unique(np.searchsorted(steps, np.linspace(0, steps[-1], _RETURN_WINDOWS + 1)[1:]))
+        episodes, returns = (
+            np.diff(curves[name].sum(axis=0)[ends], prepend=0)
+            for name in ("episodes", "episode_return")
+        )
+        if (some := episodes > 0).any():
+            chart.line(agent, steps[ends][some], returns[some] / episodes[some], log=False)
+    return chart.finish("mean return of an episode" + " (−cost)" * chart.costs, False, legend)
+
+
+def plot_panels(
+    results: Results,
+    axes: FigureBase | Sequence[Axes] | None = None,
+    gamma: float | None = None,
+    *,
+    plot: Callable[..., Axes] = plot_regret,
+    columns: int = 2,
+    width: float = _COLUMN_WIDTH,
+    **options: Any,
+) -> Figure:
+    """One panel for each env, with one legend, in type that is legible at the printed size.
+
+    Args:
+        axes: an empty Figure to fill, or an Axes for each panel. None makes a new pyplot figure.
+        gamma: keeps only the panels at this discount.
+        plot: what each panel shows: `plot_regret`, `plot_seeds`, or another plot of curves.
+        columns: panels in a row, unless Axes are given.
+        width: the inches of a new figure. The default is a column of a two-column paper.
+        options: passed on to ``plot``, such as ``log=True``.
+    """
+    if not isinstance(results, Results):
+        raise ValueError(f"plot_panels takes a study's Results, got {brief(results)}.")
+    cells = results.select(None, gamma)
+    columns = min(check_count("columns", columns), len(cells))
+    panels = _make_panels(axes, len(cells), columns, check_number("width", width, 1, 100))
+    figure = panels[0].figure
+    inches = figure.bbox.width / figure.dpi
+    panel_inches = panels[0].get_position().width * inches
+    size = _SMALL_TYPE if panel_inches < 2.5 else 9
+    one_gamma, labels = len({cell[1] for cell in cells}) == 1, []
+    for ax, cell in zip(panels, cells, strict=False):
+        plot(results, ax, *cell, legend=False, **options)
+        title = cell[0] if one_gamma else tables.title(cell)
+        ax.set_title(as_text(title, max(12, int(125 * panel_inches / size)), 3), size=size, pad=3)
+        labels.append(ax.get_ylabel())
+        ax.set(xlabel="", ylabel="")
+        ax.tick_params(labelsize=size, length=2, pad=1.5)
+        for line in ax.lines if size == _SMALL_TYPE else ():
+            line.set(markersize=3, linewidth=0.7 * line.get_linewidth())
+    for ax in panels[len(cells) :]:
+        ax.set_visible(False)
+    figure.supylabel(max(labels, key=len), fontsize=size)
+    figure.supxlabel(as_text("step" + f" (γ = {cells[0][1]:g})" * one_gamma), fontsize=size)
+    drawn = {row["agent"] for row in results.summary() if (row["env"], row["gamma"]) in cells}
+    agents = [agent for agent in results.agents if agent in drawn]
+    _shared_legend(results, figure, agents, inches, size, grow=axes is None)
+    return figure.figure
+
+
+def metric_label(measure: str, costs: bool) -> str:
+    """The name of an axis that shows what was measured."""
+    return MEASURES[measure][1] + (" (−cost)" if measure == "reward" else " (extra cost)") * costs
+
+
+def _make_panels(axes: Any, count: int, columns: int, width: float) -> list[Axes]:
+    rows = math.ceil(count / columns)
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.figure(figsize=(width, 0.2 + rows * 0.72 * width / columns))
+    if isinstance(axes, FigureBase):
+        axes = axes.subplots(rows, columns, squeeze=False)
+    panels = [own_axes(ax) for ax in np.ravel(axes)]
+    if len(panels) < count:
+        raise ValueError(f"There are {count} panels to draw, and {len(panels)} Axes. Give more.")
+    if panels[0].figure.figure.get_layout_engine() is None:  # it makes room for the legend
+        panels[0].figure.figure.set_layout_engine("constrained")
+    return panels
+
+
+def _shared_legend(
+    results: Results, figure: Any, agents: list[str], inches: float, size: float, grow: bool
+) -> None:
+    entry = (min(max(map(len, agents)), 48) * 0.56 + 3.5) * size / 72
+    rows = math.ceil(len(agents) / max(1, int(inches / entry)))
+    add_legend(
+        results,
+        figure,
+        agents,
+        loc="outside upper center",
+        ncols=math.ceil(len(agents) / rows),
+        fontsize=size,
+        columnspacing=1,
+        handletextpad=0.4,
+        borderpad=0,
+    )
+    if grow:
+        figure.set_figheight(figure.get_figheight() + rows * 1.5 * size / 72)
+
+
+def _stack(steps: Any, curves: list[Mapping[str, Any]]) -> _Runs:
+    shared = [name for name in curves[0] if all(name in each for each in curves)]
+    return _Runs(np.array(steps), {n: np.array([each[n] for each in curves]) for n in shared})
+
+
+def _group(source: Any) -> dict[str, list[Simulation]]:
+    """Simulations by label. Those of one label are its seeds."""
+    groups: dict[str, list[Simulation]] = {}
+    for label, given in source.items() if isinstance(source, Mapping) else [(None, source)]:
+        for run in given if isinstance(given, Sequence) and given else [given]:
+            if not isinstance(run, Simulation):
+                raise ValueError(
+                    "Give a study's Results, a Simulation, a list of them, or a dict from labels "
+                    f"to Simulations; got {brief(run)}."
+                )
+            groups.setdefault(run.agent if label is None else str(label), []).append(run)
+    if len({run.measure for runs in groups.values() for run in runs}) != 1:
+        raise ValueError("Give one or more Simulations, all with the same measure.")
+    for label, runs in groups.items():
+        if any(not np.array_equal(run.steps, runs[0].steps) for run in runs):
+            raise ValueError(
+                f"The Simulations of {brief(label)} have different checkpoints, so they are not "
+                "seeds of one run. Give a dict with a label for each."
+            )
+    return groups
