@@ -8,7 +8,7 @@ import numpy as np
 
 from ucbq_gym._checks import check_count, check_gamma, check_number, check_seed
 from ucbq_gym.mdp.model import FiniteMDP
-from ucbq_gym.mdp.outcomes import check_size
+from ucbq_gym.mdp.outcomes import Names, build_start, check_size, seal
 
 LEFT, RIGHT = 0, 1
 Row = tuple[int, int, int, float, float]  # state, action, next state, probability, reward
@@ -95,12 +95,20 @@ def garnet(n_states: int = 30, n_actions: int = 4, branching: int = 5, seed: int
         draw = rng.integers(top + 1, size=n_pairs)
         taken = (successors[:, :column] == draw[:, None]).any(axis=1)
         successors[:, column] = np.where(taken, top, draw)
-    chances = np.diff(np.sort(rng.random((n_pairs, branching - 1))), prepend=0.0, append=1.0)
-    state = np.repeat(np.arange(n_states, dtype=np.int32), n_actions * branching)
-    action = np.tile(np.repeat(np.arange(n_actions, dtype=np.int32), branching), n_states)
-    return FiniteMDP.from_outcomes(
-        state, action, successors.ravel(), chances.ravel(), rng.random(n_states)[state]
+    # Filled in parts and taken over unchecked, since copies would triple a large one's memory.
+    chances = np.empty((n_pairs, branching))
+    for part in np.array_split(chances, 1 + chances.size // 2**18):
+        cuts = np.sort(rng.random((len(part), branching - 1)))
+        part[:] = np.diff(cuts, prepend=0.0, append=1.0)
+    outcomes = seal(
+        np.arange(0, chances.size + 1, branching),
+        chances.ravel(),
+        successors.ravel(),
+        rng.random(n_states).repeat(n_actions * branching),
+        np.zeros(chances.size, bool),
     )
+    start = build_start(0, n_states, Names(None, None))
+    return FiniteMDP.of(n_states=n_states, n_actions=n_actions, outcomes=outcomes, start=start)
 
 
 def access_control(n_servers: int = 10, release: float = 0.06) -> FiniteMDP:
@@ -156,6 +164,57 @@ def hard_instance(
             rows += [(poor, action, paid, rise, 0), (poor, action, poor, 1 - rise, 0)]
             rows += [(paid, action, onward, leave, 1), (paid, action, paid, 1 - leave, 1)]
     return _build(rows)
+
+
+def deep_sea(size: int = 8, move_cost: float = 0.01, seed: int = 0) -> FiniteMDP:
+    """Osband et al. (2019), restarting: only going right on each of ``size`` steps down pays 1.
+
+    Going right costs ``move_cost / size``, and which action does so is drawn for each state.
+    """
+    size, move_cost = check_count("size", size, 2, 2000), check_number("move_cost", move_cost)
+    depths, columns = np.tril_indices(size)
+    rightward = np.random.default_rng(check_count("seed", seed, 0)).integers(2, size=len(depths))
+    state, action = np.divmod(np.arange(2 * len(depths)), 2)
+    depth, column, right = depths[state], columns[state], action == rightward[state]
+    below = (depth + 1) * (depth + 2) // 2 + np.where(right, column + 1, np.maximum(column - 1, 0))
+    return FiniteMDP.from_outcomes(
+        state,
+        action,
+        np.where(depth == size - 1, 0, below),
+        np.ones(len(state)),
+        np.where(right, (column == size - 1) - move_cost / size, 0.0),
+        state_names=[f"r{row}c{place}" for row, place in zip(depths, columns, strict=True)],
+    )
+
+
+def rare_bernoulli(
+    n_states: int = 10, n_actions: int = 4, branching: int = 3, rate: float = 0.02, seed: int = 0
+) -> FiniteMDP:
+    """A Garnet's transitions. Each pair pays 1 with its own chance, uniform up to ``rate``."""
+    rate = check_number("rate", rate, 0, 1)
+    outcomes = garnet(n_states, n_actions, branching, seed).outcomes
+    pair = outcomes.pairs()
+    chance = rate * np.random.default_rng([int(seed), 1]).random(pair[-1] + 1)[pair]
+    state, action = np.divmod(pair.repeat(2), int(n_actions))
+    return FiniteMDP.from_outcomes(
+        state,
+        action,
+        outcomes.next_state.repeat(2),
+        (outcomes.probability[:, None] * np.column_stack([1 - chance, chance])).ravel(),
+        np.tile([0.0, 1.0], len(pair)),
+    )
+
+
+def jackpot(
+    n_states: int = 5, chance: float = 0.005, prize: float = 200.0, wage: float = 0.2
+) -> FiniteMDP:
+    """Going back to the start pays ``wage``. Going on pays only at the far end, and only rarely."""
+    last, chance = _length(n_states) - 1, check_number("chance", chance, 0, 1)
+    prize, wage = check_number("prize", prize), check_number("wage", wage)
+    rows: list[Row] = [(state, 0, 0, 1, wage) for state in range(last + 1)]
+    rows += [(state, 1, state + 1, 1, 0) for state in range(last)]
+    rows += [(last, 1, last, 1 - chance, 0), (last, 1, last, chance, prize)]
+    return _build(rows, action_names=["back", "on"])
 
 
 def _length(n_states: int, least: int = 2) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ucbq_gym.envs.finite import FiniteMDPEnv
 from ucbq_gym.mdp.io.grid import DEFAULT_SLIP, grid_mdp, parse_grid
+from ucbq_gym.mdp.model import FiniteMDP
 
 FOUR_ROOMS = """
 #############
@@ -32,7 +33,7 @@ class GridWorldEnv(FiniteMDPEnv):
         render_mode: str | None = None,
     ) -> None:
         self.grid = parse_grid(FOUR_ROOMS if map is None else map)
-        super().__init__(grid_mdp(self.grid, slip), render_mode)
+        super().__init__(FiniteMDP.of(grid_mdp(self.grid, slip)), render_mode)
 
     def _picture(self, state: int) -> tuple[Sequence[str], int, int]:
         row, column = self.grid.cells[state].tolist()

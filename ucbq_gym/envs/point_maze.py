@@ -11,7 +11,8 @@ from ucbq_gym._checks import check_choice, check_index
 from ucbq_gym._imports import import_extra
 from ucbq_gym._types import Floats
 from ucbq_gym.envs.gridworld import GridWorldEnv
-from ucbq_gym.mdp.io.grid import GOAL, HOLE, MOVES, START, WALL, slip_matrix
+from ucbq_gym.mdp.grid import GOAL, HOLE, MOVES, START, WALL
+from ucbq_gym.mdp.io.grid import slip_matrix
 
 _NAMED_MAPS = {"UMaze": "U_MAZE", "Medium": "MEDIUM_MAZE", "Large": "LARGE_MAZE"}
 _POSITION_GAIN, _VELOCITY_GAIN = 10.0, 1.0

@@ -9,7 +9,7 @@ import gymnasium as gym
 
 from ucbq_gym._checks import check_choice
 from ucbq_gym._types import AnyPath
-from ucbq_gym.envs import catalogue
+from ucbq_gym.envs import catalogue, operations
 from ucbq_gym.envs.finite import FiniteMDPEnv
 from ucbq_gym.envs.gridworld import GridWorldEnv
 from ucbq_gym.envs.point_maze import PointMazeEnv
@@ -27,6 +27,12 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "AccessControl": catalogue.access_control,
     "GridWorld": GridWorldEnv,
     "HardInstance": catalogue.hard_instance,
+    "DeepSea": catalogue.deep_sea,
+    "Inventory": operations.inventory,
+    "Queue": operations.queue,
+    "RareBernoulli": catalogue.rare_bernoulli,
+    "Jackpot": catalogue.jackpot,
+    "CarRental": operations.car_rental,
     "PointMaze": PointMazeEnv,
 }
 

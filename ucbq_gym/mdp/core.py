@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ucbq_gym._checks import check_count, check_flag
 from ucbq_gym._types import Flags, Floats
 from ucbq_gym.mdp.actions import allowed_pairs, end_episodes, read_terminal
+from ucbq_gym.mdp.grid import Grid
 from ucbq_gym.mdp.outcomes import (
     Columns,
     Names,
@@ -37,6 +38,8 @@ class Model:
     state_names: tuple[str, ...] | None = None
     action_names: tuple[str, ...] | None = None
     costs: bool = False
+    grid: Grid | None = None
+    start_assumed: bool = False  # an env's kernel was read without looking for its start
 
     @classmethod
     def from_outcomes(
@@ -91,7 +94,7 @@ class Model:
         )
         ends = read_terminal(terminal, n_states, names)
         allowed = allowed_pairs(columns, action_mask, ends, (n_states, n_actions), names)
-        return cls._of(
+        return cls.of(
             n_states=n_states,
             n_actions=n_actions,
             outcomes=build_outcomes(end_episodes(columns, ends, allowed, names), allowed, names),
@@ -102,8 +105,8 @@ class Model:
         )
 
     @classmethod
-    def _of(cls, model: "Model | None" = None, **fields: Any) -> Self:
-        """Valid ``fields`` as they are, and for the rest those of ``model``."""
+    def of(cls, model: "Model | None" = None, **fields: Any) -> Self:
+        """For readers: take valid ``fields`` unchecked, and the rest from ``model``."""
         built = object.__new__(cls)
         vars(built).update(model.__getstate__() if model else {}, **fields)
         return built
@@ -165,7 +168,7 @@ class Model:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("action_mask", "reward_range", "terminates", "fingerprint")
+        derived = ("action_mask", "reward_range", "terminates", "fingerprint", "_gains")
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,18 +1,27 @@
 """A finite Markov decision process with a sparse kernel."""
 
+import dataclasses
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ucbq_gym._checks import check_gamma
-from ucbq_gym._types import AnyEnv, AnyPath, Floats
+from ucbq_gym._checks import MAX_GAMMA, check_count, check_gamma, check_number
+from ucbq_gym._display import html_table, text_summary
+from ucbq_gym._types import AnyEnv, AnyPath, Floats, Ints
 from ucbq_gym.mdp.core import Model
 from ucbq_gym.mdp.io.arrays import read_arrays, write_arrays
-from ucbq_gym.mdp.outcomes import check_size
-from ucbq_gym.mdp.solvers.evaluator import check_policy
-from ucbq_gym.mdp.solvers.planning import Solution, check_allowed, evaluate, solve
+from ucbq_gym.mdp.outcomes import check_size, frozen
+from ucbq_gym.mdp.policies import read_policies, read_policy
+from ucbq_gym.mdp.solvers import horizon as finite_horizon
+from ucbq_gym.mdp.solvers import planning, total
+from ucbq_gym.mdp.solvers.diameter import diameter
+from ucbq_gym.mdp.solvers.dynamics import Dynamics, PrecisionError, dynamics_of
+from ucbq_gym.mdp.solvers.gain import optimal_gains
+from ucbq_gym.mdp.solvers.graph import state_graph, steps_from
+from ucbq_gym.mdp.solvers.solution import Hardness, Problem, Solution
 
 
 class FiniteMDP(Model):
@@ -85,21 +94,82 @@ class FiniteMDP(Model):
         """
         return write_arrays(self.outcomes, self.n_actions, layout, sparse)
 
-    def solve(self, gamma: float) -> Solution:
-        """Return V*, Q* and an optimal policy."""
-        return solve(self.outcomes, self.n_actions, check_gamma(gamma))
+    def solve(self, gamma: float, *, horizon: int | None = None) -> Solution:
+        """Return V*, Q* and an optimal policy.
 
-    def evaluate(self, policy: ArrayLike, gamma: float) -> Floats:
-        """Return the ``(S,)`` values of ``(S,)`` actions or ``(S, A)`` probabilities."""
-        checked = check_policy(policy, self.n_states, self.n_actions)
-        check_allowed(checked, self.action_mask, self.names)
-        return evaluate(self.outcomes, self.n_actions, checked, check_gamma(gamma))
+        Args:
+            gamma: the discount. With 1, values are total rewards until termination, and
+                `ValueError` says where if they are unbounded.
+            horizon: plan for this many steps, by backward induction.
+        """
+        gamma, horizon = _check_objective(gamma, horizon)
+        if horizon is not None:
+            solution = finite_horizon.solve(self._dynamics(), gamma, horizon)
+        elif gamma == 1:
+            solution = total.solve(self._dynamics(), self._patient_policy(), self.names)
+        else:
+            solution = planning.solve(self.outcomes, self.n_actions, gamma)
+        start = None if self.start_assumed else self.start
+        return dataclasses.replace(solution, _problem=Problem(gamma, start, self.names, self.costs))
+
+    def evaluate(self, policy: Any, gamma: float, *, horizon: int | None = None) -> Floats:
+        """Return a policy's ``(S,)`` values, or with a horizon ``(H, S)``, a row for each step.
+
+        Args:
+            policy: ``(S,)`` action indices or ``(S, A)`` probabilities; an agent or a `Solution`;
+                or a function or dict from each of `states` to one of `actions` or to
+                probabilities. A function that has no use for names is given the states' numbers.
+                With a horizon, an array may have a first axis of steps.
+            gamma: the discount, as for `solve`.
+            horizon: the number of steps.
+        """
+        gamma, horizon = _check_objective(gamma, horizon)
+        if horizon is not None:
+            policies = read_policies(policy, self, horizon)
+            return finite_horizon.evaluate(self._dynamics(), policies, gamma)
+        if gamma == 1:
+            return total.evaluate(self._dynamics(), read_policy(policy, self), self.names)
+        return planning.evaluate(self.outcomes, self.n_actions, read_policy(policy, self), gamma)
+
+    def optimal_gain(self) -> float:
+        """The best long-run reward per step from the start. Episodes that end are restarted."""
+        gains = self.optimal_gains()
+        if gains.min() == gains.max():
+            return float(gains[0])
+        return float(self._known_start() @ gains)
+
+    def optimal_gains(self) -> Floats:
+        """`optimal_gain` from each state, shape ``(S,)``. Gains that agree are exactly equal."""
+        return self._gains
+
+    def hardness(self, gamma: float) -> Hardness:
+        """The diameter, value span, least gap, optimal gain and reachable states."""
+        solution, dynamics = self.solve(gamma), self._restarting()._dynamics()
+        reachable = np.isfinite(steps_from(state_graph(dynamics), self._known_start() > 0))
+        gaps = solution.action_gaps[reachable]
+        # Optimal actions that tie can differ by the solver's own error.
+        means = np.append(dynamics.rewards[dynamics.allowed], [0.0] * self.terminates)
+        gaps = gaps[np.isfinite(gaps) & (gaps > planning.RESIDUAL * np.ptp(means))]
+        try:
+            gain = self.optimal_gain()
+        except PrecisionError:
+            gain = None
+        return Hardness(
+            diameter(dynamics, reachable),
+            float(np.ptp(solution.values[reachable])),
+            float(gaps.min()) if len(gaps) else None,
+            gain,
+            reachable,
+        )
 
     def continuing(self) -> "FiniteMDP":
         """The same MDP with every termination replaced by a draw from the start distribution."""
+        return self._restarting()
+
+    def _restarting(self) -> "FiniteMDP":
         if not self.terminates:
             return self
-        outcomes, starts = self.outcomes, np.flatnonzero(self.start)
+        outcomes, starts = self.outcomes, np.flatnonzero(self._known_start())
         copies = np.where(outcomes.terminated, len(starts), 1)
         check_size(self.n_states, self.n_actions, int(copies.sum()))
         source = np.repeat(np.arange(len(copies)), copies)
@@ -108,17 +178,64 @@ class FiniteMDP(Model):
         next_state[restarts] = np.tile(starts, int(outcomes.terminated.sum()))
         probability[restarts] *= self.start[next_state[restarts]]
         state, action = np.divmod(outcomes.pairs()[source], self.n_actions)
-        return FiniteMDP.from_outcomes(
+        built = Model.from_outcomes(
             state,
             action,
             next_state,
             probability,
             outcomes.reward[source],
-            start=self.start,
             action_mask=self.action_mask,
-            state_names=self.state_names,
-            action_names=self.action_names,
         )
+        return FiniteMDP.of(self, outcomes=built.outcomes)
+
+    @cached_property
+    def _gains(self) -> Floats:
+        endless = self._restarting()
+        return frozen(optimal_gains(endless._dynamics(), endless._patient_policy), np.float64)
+
+    def _dynamics(self) -> Dynamics:
+        return dynamics_of(self.outcomes, self.n_actions)
+
+    def _patient_policy(self) -> Ints:
+        """A first guess for undiscounted problems."""
+        return planning.solve(self.outcomes, self.n_actions, MAX_GAMMA).policy
+
+    def _known_start(self) -> Floats:
+        if self.start_assumed:
+            raise ValueError(
+                "This depends on the start, and the kernel was read without it. Read it with "
+                "FiniteMDP.from_env(env)."
+            )
+        return self.start
 
     def __repr__(self) -> str:
-        return f"<FiniteMDP: {self.n_states} states, {self.n_actions} actions>"
+        sizes = f"{self.n_states} states, {self.n_actions} actions"
+        return text_summary("FiniteMDP", self._facts()).replace(": ", f": {sizes}, ", 1)
+
+    def _repr_html_(self) -> str:
+        rows = list(self._facts().items())
+        for kind, size, label in (
+            ("states", self.n_states, self.names.state_label),
+            ("actions", self.n_actions, self.names.action_label),
+        ):
+            rows.append((kind, ", ".join(map(label, range(min(size, 8)))) + ", ..." * (size > 8)))
+        return html_table(f"FiniteMDP: {self.n_states:,} states, {self.n_actions:,} actions", rows)
+
+    def _facts(self) -> dict[str, str]:
+        low, high = self.reward_range
+        facts = {"rewards": f"{low:g} to {high:g}" + " (negated costs)" * self.costs}
+        if forbidden := int(self.action_mask.size - self.action_mask.sum()):
+            facts["forbidden pairs"] = f"{forbidden:,}"
+        starts = np.flatnonzero(self.start)
+        if not self.start_assumed:
+            only = self.names.state_label(int(starts[0]))
+            facts["start"] = only if len(starts) == 1 else f"in {len(starts):,} states"
+        facts["episodes"] = "end" if self.terminates else "never end"
+        return facts
+
+
+def _check_objective(gamma: Any, horizon: Any) -> tuple[float, int | None]:
+    gamma = check_number("gamma", gamma, 0, 1)
+    if horizon is None:
+        return gamma if gamma == 1 else check_gamma(gamma), None
+    return gamma, check_count("horizon", horizon, 1, finite_horizon.MAX_HORIZON)

@@ -62,6 +62,12 @@ class Names(NamedTuple):
     states: tuple[str, ...] | None
     actions: tuple[str, ...] | None
 
+    def state_label(self, state: int) -> str:
+        return _shorten(self.states[state]) if self.states else str(state)
+
+    def action_label(self, action: int) -> str:
+        return _shorten(self.actions[action]) if self.actions else str(action)
+
     def state(self, state: int) -> str:
         return f"state {brief(self.states[state]) if self.states else state}"
 
@@ -225,6 +231,11 @@ def frozen(array: ArrayLike, dtype: Any) -> NDArray[Any]:
     copy = np.array(array, dtype, order="C")
     copy.flags.writeable = False
     return copy
+
+
+def _shorten(name: str) -> str:
+    line = " ".join(name.split())
+    return line if len(line) <= 24 else f"{line[:21]}..."
 
 
 def _divisors(sums: Any, lengths: Any) -> Any:

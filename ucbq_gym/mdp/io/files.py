@@ -36,7 +36,7 @@ def load_mdp(path: AnyPath, encoding: str | None) -> FiniteMDP:
             mdp = _from_document(path, json.loads(text, object_pairs_hook=_unique_keys))
         # Spreadsheets save tab-separated tables as .txt.
         elif extension == ".map" or (extension == ".txt" and "reward" not in text.lower()):
-            mdp = grid_mdp(parse_grid(text))
+            mdp = FiniteMDP.of(grid_mdp(parse_grid(text)))
         else:
             mdp = read_table(text)
     except (ValueError, RecursionError) as error:

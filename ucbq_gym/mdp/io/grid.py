@@ -1,44 +1,23 @@
 """Grid worlds from text maps."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ucbq_gym._checks import check_number
-from ucbq_gym._types import Floats, Ints
-from ucbq_gym.mdp.model import FiniteMDP
+from ucbq_gym._checks import brief, check_number
+from ucbq_gym._types import Floats
+from ucbq_gym.mdp.core import Model
+from ucbq_gym.mdp.grid import FLOOR, GOAL, HOLE, MOVES, START, WALL, Grid
 
-MOVES = {"up": (-1, 0), "right": (0, 1), "down": (1, 0), "left": (0, -1)}
 DEFAULT_SLIP = 0.1
-WALL, FLOOR, START, GOAL, HOLE = "#.SGH"
 _SYNONYMS = {"F": FLOOR, " ": FLOOR}
-
-
-class Grid(NamedTuple):
-    """A rectangular map. States are the cells that are not walls, in reading order."""
-
-    rows: tuple[str, ...]
-    cells: Ints  # (S, 2): each state's row and column
-
-    def symbols(self) -> NDArray[np.str_]:
-        return np.array([self.rows[row][column] for row, column in self.cells.tolist()])
-
-    def neighbours(self) -> Ints:
-        """``(S, 4)``: where each move leads. A wall or the edge leaves the state as it is."""
-        states = np.arange(len(self.cells))
-        index = np.full((len(self.rows) + 2, len(self.rows[0]) + 2), -1)
-        index[tuple(self.cells.T + 1)] = states
-        found = np.stack([index[tuple((self.cells + 1 + move).T)] for move in MOVES.values()], 1)
-        return np.where(found >= 0, found, states[:, None])
 
 
 def parse_grid(text: str | Sequence[str]) -> Grid:
     """Read ``#`` wall, ``.`` (or ``F`` or a space) floor, ``S`` start, ``G`` goal, ``H`` hole."""
     lines = text.splitlines() if isinstance(text, str) else text
     if not isinstance(lines, Sequence) or not all(isinstance(line, str) for line in lines):
-        raise ValueError(f"A map must be text or a list of rows of text, got {text!r}.")
+        raise ValueError(f"A map must be text or a list of rows of text, got {brief(text)}.")
     numbered = [(n, line.rstrip().upper()) for n, line in enumerate(lines, 1) if line.strip()]
     indent = min((len(line) - len(line.lstrip()) for _, line in numbered), default=0)
     rows: list[str] = []
@@ -68,13 +47,13 @@ def slip_matrix(slip: float) -> Floats:
     return (1 - slip) * np.eye(4) + slip / 2 * sideways
 
 
-def grid_mdp(grid: Grid, slip: float = DEFAULT_SLIP) -> FiniteMDP:
+def grid_mdp(grid: Grid, slip: float = DEFAULT_SLIP) -> Model:
     """Any action in a goal pays 1 and restarts; in a hole it pays 0 and restarts."""
     chances, symbols = slip_matrix(slip), grid.symbols()
     starts, restarts = np.flatnonzero(symbols == START), np.isin(symbols, [GOAL, HOLE])
     walker, action, move = np.nonzero(~restarts[:, None, None] & (chances > 0))
     ender, end_action, start = np.nonzero(restarts[:, None, None] & np.ones((4, len(starts)), bool))
-    return FiniteMDP.from_outcomes(
+    model = Model.from_outcomes(
         np.append(walker, ender),
         np.append(action, end_action),
         np.append(grid.neighbours()[walker, move], starts[start]),
@@ -84,3 +63,4 @@ def grid_mdp(grid: Grid, slip: float = DEFAULT_SLIP) -> FiniteMDP:
         state_names=[f"r{row}c{column}" for row, column in grid.cells.tolist()],
         action_names=list(MOVES),
     )
+    return Model.of(model, grid=grid)

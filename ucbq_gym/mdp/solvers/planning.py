@@ -9,7 +9,6 @@ residual, not on a repeated policy, so tied actions cannot keep it going. Reward
 centred and scaled, which makes accuracy relative to their span whatever their offset.
 """
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,29 +19,12 @@ from ucbq_gym._types import Flags, Floats, Ints
 from ucbq_gym.mdp.outcomes import Names, Outcomes
 from ucbq_gym.mdp.solvers.chain import INVERSE, ROUNDING, SWEEPS
 from ucbq_gym.mdp.solvers.evaluator import PolicyEvaluator
+from ucbq_gym.mdp.solvers.solution import Solution as Solution
 
 RESIDUAL = 1e-11  # values are within RESIDUAL × reward span / (1 − γ)
 LOOKAHEAD_SWEEPS = 30
 # A gap that is rounded to 0 hides up to gap / (1 − γ) of regret, so only this little may be.
 MAX_ROUNDED_GAP = 1e-10
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The optimum of an MDP, in its reward units.
-
-    Attributes:
-        values: V*, shape ``(S,)``.
-        q_values: Q*, shape ``(S, A)``; −inf for forbidden actions.
-        policy: the first optimal action of each state, shape ``(S,)``.
-        action_gaps: V* − Q*, shape ``(S, A)``; exactly 0 for optimal actions, and +inf for
-            forbidden ones.
-    """
-
-    values: Floats
-    q_values: Floats
-    policy: Ints
-    action_gaps: Floats
 
 
 class _Rewards(NamedTuple):

@@ -1,0 +1,38 @@
+"""The map on which an MDP's states lie."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ucbq_gym._types import Ints
+
+MOVES = {"up": (-1, 0), "right": (0, 1), "down": (1, 0), "left": (0, -1)}
+WALL, FLOOR, START, GOAL, HOLE = "#.SGH"
+
+
+class Grid(NamedTuple):
+    """A rectangular map.
+
+    Attributes:
+        rows: text, with ``#`` for a wall, ``.`` floor, ``S`` start, ``G`` goal, and ``H`` a hole
+            or cliff.
+        cells: ``(S, 2)``, each state's row and column.
+        moves: for each action, the step in rows and columns that it aims at.
+    """
+
+    rows: tuple[str, ...]
+    cells: Ints
+    moves: tuple[tuple[int, int], ...] = tuple(MOVES.values())
+
+    def symbols(self) -> NDArray[np.str_]:
+        """``(S,)``: the symbol of each state's cell."""
+        return np.array([self.rows[row][column] for row, column in self.cells.tolist()])
+
+    def neighbours(self) -> Ints:
+        """``(S, A)``: where each move leads. A wall or the edge leaves the state as it is."""
+        states = np.arange(len(self.cells))
+        index = np.full((len(self.rows) + 2, len(self.rows[0]) + 2), -1)
+        index[tuple(self.cells.T + 1)] = states
+        found = np.stack([index[tuple((self.cells + 1 + move).T)] for move in self.moves], 1)
+        return np.where(found >= 0, found, states[:, None])
