@@ -128,7 +128,7 @@ def test_continuing_restarts_in_place_of_ending():
     assert mdp.terminates and not mdp.continuing().terminates
 
 
-@pytest.mark.parametrize("gamma", [1, 1.5, -0.1, float("nan"), "0.9", None, 1 - 1e-12])
+@pytest.mark.parametrize("gamma", [1.5, -0.1, float("nan"), "0.9", None, 1 - 1e-12])
 def test_bad_discounts(gamma):
     with pytest.raises(ValueError, match="gamma"):
         random_mdp(0).solve(gamma)

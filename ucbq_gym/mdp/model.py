@@ -13,8 +13,8 @@ from ucbq_gym._display import html_table, text_summary
 from ucbq_gym._types import AnyEnv, AnyPath, Floats, Ints
 from ucbq_gym.mdp.core import Model
 from ucbq_gym.mdp.io.arrays import read_arrays, write_arrays
+from ucbq_gym.mdp.io.policies import read_policies, read_policy
 from ucbq_gym.mdp.outcomes import check_size, frozen
-from ucbq_gym.mdp.policies import read_policies, read_policy
 from ucbq_gym.mdp.solvers import horizon as finite_horizon
 from ucbq_gym.mdp.solvers import planning, total
 from ucbq_gym.mdp.solvers.diameter import diameter

@@ -23,7 +23,7 @@ def diameter(dynamics: Dynamics, among: Flags) -> float | None:
         return None
     states, longest = np.arange(n_states), 0.0
     costs = np.where(dynamics.allowed, 1.0, np.inf)
-    # Targets that few steps lead to come first. They tend to be far, which lets the rest stop early.
+    # Targets that few steps lead to come first. They tend to be far, so the rest stop early.
     for target in np.argsort(dynamics.onward.T @ np.ones(costs.size)):
         away = states != target
         policy = actions_towards(dynamics, steps_from(backward, ~away))

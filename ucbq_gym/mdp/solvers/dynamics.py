@@ -102,9 +102,10 @@ def solve_linear(system: Any, sides: Floats) -> Floats:
 
     size = len(sides)
     dense = size <= _DENSE_STATES or system.nnz > size * size / 10
+    connected = size > 2000 or (size > 600 and system.nnz > 5 * size)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         # Factors of a well-connected graph fill in, but there a Krylov method converges fast.
-        if not dense and (found := _solve_by_krylov(system, sides)) is not None:
+        if connected and not dense and (found := _solve_by_krylov(system, sides)) is not None:
             return found
         solve: Any
         if dense:
@@ -122,13 +123,13 @@ def solve_linear(system: Any, sides: Floats) -> Floats:
 
 
 def _solve_by_krylov(system: Any, sides: Floats) -> Floats | None:
-    from scipy.sparse.linalg import gmres
+    from scipy.sparse.linalg import bicgstab
 
     solution = np.zeros_like(sides)
     for side, x in zip(sides.T, solution.T, strict=True):
         residual = side
         while (size := np.abs(residual).max()) > 16 * EPSILON * np.abs(x).max():
-            x += size * gmres(system, residual / size, rtol=1e-8, restart=40, maxiter=2)[0]
+            x += size * bicgstab(system, residual / size, rtol=1e-8, maxiter=150)[0]
             residual = side - system @ x
             if not np.abs(residual).max() <= max(size / 20, 16 * EPSILON * np.abs(x).max()):
                 return None

@@ -37,10 +37,11 @@ def actions_towards(dynamics: Dynamics, steps: Floats) -> Ints:
     ``steps`` is the fewest steps to the targets. Where it is 0 or inf, any allowed action is given.
     """
     onward, shape = dynamics.onward, dynamics.rewards.shape
-    pair = np.arange(onward.shape[0]).repeat(np.diff(onward.indptr))
-    nearer = np.zeros(onward.shape[0], bool)
-    nearer[pair[steps[onward.indices] < steps[pair // shape[1]]]] = True
-    mean = dynamics.expect(np.minimum(steps, len(steps))) - 2.0 * len(steps) * nearer.reshape(shape)
+    capped, goes_on = np.minimum(steps, len(steps)).astype(np.int32), np.diff(onward.indptr) > 0
+    nearest = np.full(onward.shape[0], len(steps))
+    nearest[goes_on] = np.minimum.reduceat(capped.take(onward.indices), onward.indptr[:-1][goes_on])
+    nearer = nearest.reshape(shape) < capped[:, None]
+    mean = dynamics.expect(capped.astype(float)) - 2.0 * len(steps) * nearer
     return np.where(dynamics.allowed, mean, np.inf).argmin(axis=1)
 
 

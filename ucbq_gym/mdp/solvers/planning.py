@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbq_gym._compile import compiled, inlined
-from ucbq_gym._types import Flags, Floats, Ints
-from ucbq_gym.mdp.outcomes import Names, Outcomes
+from ucbq_gym._types import Floats, Ints
+from ucbq_gym.mdp.outcomes import Outcomes
 from ucbq_gym.mdp.solvers.chain import INVERSE, ROUNDING, SWEEPS
 from ucbq_gym.mdp.solvers.evaluator import PolicyEvaluator
 from ucbq_gym.mdp.solvers.solution import Solution as Solution
@@ -36,20 +36,6 @@ class _Rewards(NamedTuple):
 
     def restore(self, values: Floats, gamma: float) -> Floats:
         return values * self.scale + self.offset / (1 - gamma)
-
-
-def check_allowed(policy: NDArray[Any], action_mask: Flags, names: Names) -> None:
-    """Refuse a policy from `check_policy` that puts weight on a forbidden pair."""
-    if policy.ndim == 1:
-        states = np.flatnonzero(~action_mask[np.arange(len(policy)), policy])
-        actions = policy[states]
-    else:
-        states, actions = np.nonzero((policy > 0) & ~action_mask)
-    if len(states):
-        raise ValueError(
-            f"The policy plays {names.pair(int(states[0]), int(actions[0]))}, which is not "
-            "allowed. In every state it must keep to the actions of mdp.action_mask."
-        )
 
 
 def evaluate(outcomes: Outcomes, n_actions: int, checked: NDArray[Any], gamma: float) -> Floats:

@@ -40,7 +40,7 @@ def evaluate(dynamics: Dynamics, policy: NDArray[Any], names: Names) -> Floats:
 
 
 def solve(dynamics: Dynamics, guess: Ints, names: Names) -> Solution:
-    """``guess`` is any policy. A good one saves rounds, and avoids policies that are slow to end."""
+    """``guess`` is any policy. A good one saves rounds, and avoids those that are slow to end."""
     free, loops = endless_pairs(dynamics, dynamics.rewards == 0)
     may_rest, states = free.any(axis=1), np.arange(len(guess))
     policy, resting = _finite_policy(dynamics, may_rest, names)
@@ -72,9 +72,10 @@ def solve(dynamics: Dynamics, guess: Ints, names: Names) -> Solution:
             paid = dynamics.rewards[states, new[0]][_never_ending(dynamics, *new)]
             if paid.any() and ((paid >= 0).all() or (rise > 1e4 * noise)[looping].any()):
                 state = int(np.where(looping, rise, 0).argmax())
+                pair = names.pair(state, new[0][state])
                 raise ValueError(
-                    f"With gamma=1 the optimal value is unbounded: {names.pair(state, new[0][state])} "
-                    f"is part of a loop that gains reward for ever. {_CURE}"
+                    f"With gamma=1 the optimal value is unbounded: {pair} is part of a loop "
+                    f"that gains reward for ever. {_CURE}"
                 )
             change &= ~looping  # a tie, but for rounding
         if not change.any() or (key := hash((new[0].tobytes(), new[1].tobytes()))) in seen:

@@ -1,17 +1,16 @@
-"""Policies as users give them: arrays, agents, functions of the state, and dicts."""
+"""Policies written in an MDP's own labels: functions of the state, dicts, and lists of names."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbq_gym._checks import brief, check_index
-from ucbq_gym._types import Flags
+from ucbq_gym._checks import brief
+from ucbq_gym._types import Flags, Floats
 from ucbq_gym.mdp.core import Model
-from ucbq_gym.mdp.outcomes import as_floats
-from ucbq_gym.mdp.solvers.evaluator import check_policy
-from ucbq_gym.mdp.solvers.planning import check_allowed
+from ucbq_gym.mdp.solvers.policies import check_policy, tabulate
 
 
 def read_policy(policy: Any, model: Model) -> NDArray[Any]:
@@ -20,15 +19,13 @@ def read_policy(policy: Any, model: Model) -> NDArray[Any]:
     if hasattr(policy, "to_dict") and hasattr(policy, "loc"):  # pandas: rows are found by label
         policy = _from_pandas(policy, model)
     if isinstance(policy, Mapping):
-        policy = _tabulate(policy.__getitem__, model)
+        policy = _by_label_or_number(policy.__getitem__, model)
     elif callable(policy):
-        policy = _tabulate(policy, model)
+        policy = _by_label_or_number(policy, model)
     elif isinstance(policy, list | tuple) and policy and isinstance(policy[0], str):
         actions = {name: index for index, name in enumerate(model.action_names or ())}
-        policy = [_choice(name, actions, model.n_actions) for name in policy]
-    checked = check_policy(policy, model.n_states, model.n_actions)
-    check_allowed(checked, model.action_mask, model.names)
-    return checked
+        policy = [_weights(name, actions, model.n_actions).argmax() for name in policy]
+    return check_policy(policy, model.n_states, model.n_actions, model.action_mask, model.names)
 
 
 def read_policies(policy: Any, model: Model, horizon: int) -> list[NDArray[Any]]:
@@ -68,10 +65,10 @@ def _from_pandas(table: Any, model: Model) -> Any:
     )
 
 
-def _tabulate(function: Callable[[Any], Any], model: Model) -> NDArray[Any]:
+def _by_label_or_number(function: Callable[[Any], Any], model: Model) -> NDArray[Any]:
     """Ask with the states' labels; if the function cannot use those, with their numbers."""
     numbers = range(model.n_states)
-    if any(isinstance(label, int | float | np.number) for label in model.states):
+    if _has_numbers(model.states):
         return _ask(function, model.states, model)
     try:
         by_label = _ask(function, model.states, model)
@@ -91,52 +88,55 @@ def _tabulate(function: Callable[[Any], Any], model: Model) -> NDArray[Any]:
 
 def _ask(function: Callable[[Any], Any], states: Sequence[Hashable], model: Model) -> NDArray[Any]:
     actions = {label: index for index, label in enumerate(model.actions)}
-    choices: list[Any] = model.action_mask.argmax(axis=1).tolist()
-    for state in np.flatnonzero(~idle_states(model)).tolist():
+    idle, mask = idle_states(model), model.action_mask
+
+    def row(state: int) -> Any:
+        if idle[state]:  # such as a gambler with nothing left, for whom no rule need be written
+            return np.arange(model.n_actions) == mask[state].argmax()
         try:
             answer = function(states[state])
         except KeyError as error:
             raise ValueError(f"The policy has no entry for {model.names.state(state)}.") from error
         try:
-            choices[state] = _choice(answer, actions, model.n_actions)
+            return _weights(answer, actions, model.n_actions)
         except ValueError as error:
-            raise ValueError(f"In {model.names.state(state)}: {error}") from None
-    if all(isinstance(choice, int) for choice in choices):
-        return np.array(choices)
-    weights = np.zeros((model.n_states, model.n_actions))
-    for row, choice in zip(weights, choices, strict=True):
-        if isinstance(choice, int):
-            row[choice] = 1.0
-        else:
-            row[:] = choice
-    return weights
+            raise ValueError(f"In {model.names.state(state)}, {error}") from None
+
+    table = tabulate(row, range(model.n_states), model.n_actions, check_repeatable=True)
+    certain = table.ndim == 2 and ((table == 1).sum(axis=1) == 1).all()
+    return table.argmax(axis=1) if certain and np.count_nonzero(table) == len(table) else table
 
 
-def _choice(answer: Any, actions: Mapping[Any, int], n_actions: int) -> Any:
-    """An action's index, or ``(A,)`` probabilities."""
-    if isinstance(answer, np.ndarray) and answer.ndim == 0:
-        answer = answer.item()
+def _weights(answer: Any, actions: Mapping[Any, int], n_actions: int) -> Floats:
+    """``(A,)`` probabilities, from an action, from probabilities, or from a dict of them."""
+    weights = np.zeros(n_actions)
     if isinstance(answer, Mapping):
-        weights = np.zeros(n_actions)
         for action, weight in answer.items():
-            weights[_choice(action, actions, n_actions)] += weight
+            weights += weight * _weights(action, actions, n_actions)
         return weights
-    if isinstance(answer, Hashable) and _is_key(answer, actions):
-        return actions[answer]
-    # Where actions are numbers of the user's own, another number is a mistake and not an index.
-    numbered = any(isinstance(label, int | float | np.number) for label in actions)
-    if isinstance(answer, int | np.integer | np.bool_) and not numbered:
-        return check_index("the policy's action", int(answer), 0, n_actions)
-    if isinstance(answer, list | tuple | np.ndarray) and len(answer) == n_actions:
-        return as_floats("the policy's probabilities", answer)
+    with contextlib.suppress(KeyError, TypeError):
+        weights[actions[answer]] = 1.0
+        return weights
+    try:
+        numbers = np.asarray(answer).ravel()
+    except (TypeError, ValueError, RuntimeError):
+        numbers = np.array([None])
+    if numbers.dtype.kind in "biuf":
+        if len(numbers) == n_actions > 1:
+            return numbers.astype(float)
+        # Where actions are numbers of the user's own, another number is a mistake, not an index.
+        known = actions if _has_numbers(actions) else {index: index for index in range(n_actions)}
+        if len(numbers) == 1 and numbers.item() in known:
+            weights[known[numbers.item()]] = 1.0
+            return weights
+        if numbers.tolist() == [1.0] * n_actions:
+            return numbers.astype(float)
     raise ValueError(
         f"the policy gave {brief(answer)}, which is neither one of the actions "
-        f"{brief(list(actions))} nor {n_actions} probabilities."
+        f"{brief(list(actions))} nor {n_actions} probabilities. Of a pair such as "
+        "(action, state), return [0]."
     )
 
 
-def _is_key(answer: Any, actions: Mapping[Any, int]) -> bool:
-    try:
-        return answer in actions
-    except TypeError:  # a tuple that holds an array
-        return False
+def _has_numbers(labels: Iterable[Hashable]) -> bool:
+    return any(isinstance(label, int | float | np.number) for label in labels)
