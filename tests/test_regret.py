@@ -38,6 +38,7 @@ class Restless:
 
     def observe(self, obs, action, reward, next_obs, terminated=False):
         row = self.rng.dirichlet(np.ones(self.n_actions))
+        row /= row.sum()  # or a single action's weight would wobble about 1
         self.policy[obs] = row if self.policy.ndim == 2 else row.argmax()
 
 

@@ -3,6 +3,7 @@
 from ucbq_gym.agents.algorithms.adaptive_q import AdaptiveQ
 from ucbq_gym.agents.algorithms.slow_switch import SlowSwitchQ
 from ucbq_gym.agents.base import Agent
+from ucbq_gym.agents.outside import OutsideAgent
 from ucbq_gym.agents.registry import AGENTS, make_agent
 from ucbq_gym.agents.storage import load_agent
 from ucbq_gym.agents.vector import VectorAgent
@@ -25,6 +26,7 @@ __all__ = [
     "DiscreteObservation",
     "FiniteMDP",
     "FiniteMDPEnv",
+    "OutsideAgent",
     "RegretWrapper",
     "SlowSwitchQ",
     "VectorAgent",

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ucbq_gym._checks import check_seed
 from ucbq_gym._types import Ints
 from ucbq_gym.agents.interface import check_transition
+from ucbq_gym.agents.outside import OutsideAgent, is_bare_policy
 from ucbq_gym.agents.registry import make_agent
 from ucbq_gym.mdp.subenvs import autoreset_mode, check_batch, sub_envs, true_next_obs
 
@@ -22,6 +23,7 @@ class VectorAgent(Sequence[Any]):
         self._agents = check_agents(agents, envs.num_envs)
         self._idle_action = int(getattr(envs.single_action_space, "start", 0))
         self._resetting = np.zeros(envs.num_envs, bool)
+        self._acted_on: NDArray[Any] | None = None
 
     @classmethod
     def from_env(
@@ -29,10 +31,11 @@ class VectorAgent(Sequence[Any]):
     ) -> Self:
         """Call `make_agent` for each sub-env. Agent i gets ``seed + i``, as sub-env i does."""
         first = check_seed(seed)
-        agents = [
-            make_agent(name, env, seed=None if first is None else first + index, **options)
-            for index, env in enumerate(sub_envs(envs))
-        ]
+        with sub_envs(envs) as singles:
+            agents = [
+                make_agent(name, env, seed=None if first is None else first + index, **options)
+                for index, env in enumerate(singles)
+            ]
         return cls(envs, agents)
 
     def __len__(self) -> int:
@@ -43,6 +46,7 @@ class VectorAgent(Sequence[Any]):
 
     def act(self, obs: Any) -> Ints:
         check_batch(len(self), obs=obs)
+        self._acted_on = np.array(obs)
         return np.array(
             [
                 self._idle_action if resetting else agent.act(state)
@@ -63,6 +67,13 @@ class VectorAgent(Sequence[Any]):
         """Learn from one vector step. ``truncated`` and ``infos`` tell which envs were reset."""
         batches = {"obs": obs, "actions": actions, "rewards": rewards, "next_obs": next_obs}
         check_batch(len(self), **batches, terminated=terminated, truncated=truncated)
+        if isinstance(obs, np.ndarray) and np.shares_memory(obs, next_obs):
+            if self._acted_on is None:
+                raise ValueError(
+                    "obs and next_obs are one array, which the step has overwritten, as in a "
+                    "vector env made with copy=False. Pass a copy of obs taken before the step."
+                )
+            obs = self._acted_on
         ended = np.logical_or(terminated, truncated)
         reached = true_next_obs(self._mode, next_obs, ended, infos)
         steps = [
@@ -74,14 +85,19 @@ class VectorAgent(Sequence[Any]):
         for agent, transition in steps:
             agent.observe(*transition)
         self._resetting = ended & (self._mode == AutoresetMode.NEXT_STEP)
+        self._acted_on = None
 
     def reset(self, mask: NDArray[np.bool_] | None = None) -> None:
-        """Call this if you reset envs yourself in NEXT_STEP mode. Nothing learned is lost."""
+        """Call this if you reset envs yourself in NEXT_STEP mode, unless a `VectorRegretWrapper`
+        has these agents and so does it. Nothing learned is lost.
+        """
         self._resetting[slice(None) if mask is None else mask] = False
 
 
 def check_agents(agents: Any, num_envs: int) -> list[Any]:
-    if not isinstance(agents, Sequence) or len({id(a) for a in agents}) != len(agents):
+    given = agents if isinstance(agents, Sequence) else [None, None]
+    learners = [id(a) for a in given if not (isinstance(a, OutsideAgent) or is_bare_policy(a))]
+    if len(set(learners)) != len(learners):
         raise ValueError("Give a list with a separate agent for each sub-env.")
     if len(agents) != num_envs:
         raise ValueError(f"There are {len(agents)} agents for {num_envs} sub-envs; give one each.")

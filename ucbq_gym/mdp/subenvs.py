@@ -1,49 +1,57 @@
 """Reading the sub-envs of a vector env, which may live in other processes."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
+from ucbq_gym._checks import brief
 from ucbq_gym._types import AnyEnv, Flags
+from ucbq_gym.mdp.kernels import layers
 from ucbq_gym.mdp.model import FiniteMDP
 
-_KERNEL_ATTRIBUTES = ("mdp", "P", "R", "initial_state_distrib", "isd", "fickle_passenger")
+_TABLE_ATTRIBUTES = ("P", "R", "initial_state_distrib", "isd", "fickle_passenger")
 
 
-class _StandIn(gym.Env[Any, Any]):
-    """Has the spaces and kernel of a sub-env, and nothing else."""
+class _Blank(gym.Env[Any, Any]):
+    """Stands for a sub-env that is not an object of its own."""
 
 
 def autoreset_mode(envs: VectorEnv[Any, Any, Any]) -> AutoresetMode:
     if not isinstance(envs, VectorEnv):
-        raise ValueError(f"Expected a vector env, such as gym.make_vec returns; got {envs!r}.")
+        raise ValueError(f"Expected a vector env, such as gym.make_vec returns; got {brief(envs)}.")
     # Vector envs of one class share their metadata, so the last one built overwrites it.
     mode = getattr(envs.unwrapped, "autoreset_mode", None) or envs.metadata.get("autoreset_mode")
     return AutoresetMode(mode or AutoresetMode.NEXT_STEP)
 
 
-def sub_envs(envs: VectorEnv[Any, Any, Any]) -> list[AnyEnv]:
-    """A stand-in for each sub-env, from which its kernel can be read."""
+def with_spaces(envs: VectorEnv[Any, Any, Any], sub_env: AnyEnv | None = None) -> AnyEnv:
+    """A sub-env with the spaces that it has from outside the vector env's own wrappers."""
+    env = _Blank() if sub_env is None else gym.Wrapper(sub_env)
+    env.observation_space, env.action_space = (
+        envs.single_observation_space,
+        envs.single_action_space,
+    )
+    return env
+
+
+@contextlib.contextmanager
+def sub_envs(envs: VectorEnv[Any, Any, Any]) -> Iterator[list[AnyEnv]]:
+    """The sub-envs with all their wrappers, for reading kernels from. Do not step them."""
     autoreset_mode(envs)
-    stand_ins: list[AnyEnv] = [_StandIn() for _ in range(envs.num_envs)]
-    for env in stand_ins:
-        env.observation_space = envs.single_observation_space
-        env.action_space = envs.single_action_space
-    bare: Any = envs.unwrapped
-    if not hasattr(bare, "call"):
-        return stand_ins
-    for name in _KERNEL_ATTRIBUTES:
-        present = bare.call("has_wrapper_attr", name)  # asking for one it lacks kills a worker
-        if all(present):
-            for env, value in zip(stand_ins, bare.get_attr(name), strict=True):
-                vars(env)[name] = value
-        elif any(present) and name == "fickle_passenger":
-            raise ValueError("Only some sub-envs are Taxi, so their kernels cannot be checked.")
-        if all(isinstance(getattr(env, "mdp", None), FiniteMDP) for env in stand_ins):
-            break
-    return stand_ins
+    bare = envs.unwrapped
+    with contextlib.ExitStack() as stack:
+        found: list[Any] = [None] * envs.num_envs
+        if isinstance(bare, SyncVectorEnv):
+            found = bare.envs
+        elif isinstance(bare, AsyncVectorEnv):
+            # A worker cannot say which of its wrappers an attribute is on, but a local twin can.
+            twins = [stack.enter_context(make()) for make in bare.env_fns]
+            found = _with_kernels_of(bare, twins)
+        yield [with_spaces(envs, env) for env in found]
 
 
 def true_next_obs(mode: AutoresetMode, obs: Any, ended: Flags, infos: dict[str, Any]) -> list[Any]:
@@ -60,3 +68,33 @@ def check_batch(num_envs: int, **batches: Any) -> None:
                 f"{name} must have one entry for each of {num_envs} sub-envs, "
                 f"got shape {np.shape(batch)}."
             )
+
+
+def _with_kernels_of(workers: AsyncVectorEnv, twins: list[AnyEnv]) -> list[AnyEnv]:
+    """Give twins their workers' kernels, which may have been drawn at random or edited since."""
+
+    def fetch(name: str) -> tuple[Any, ...]:
+        # Asking a worker for an attribute that it lacks would kill it.
+        return workers.get_attr(name) if all(workers.call("has_wrapper_attr", name)) else ()
+
+    is_table = [_leads_with_table(twin) for twin in twins]
+    for name in _TABLE_ATTRIBUTES if any(is_table) else ():
+        for twin, table, value in zip(twins, is_table, fetch(name), strict=False):
+            holder = next((layer for layer in layers(twin) if hasattr(layer, name)), None)
+            if table and holder is not None:
+                vars(holder)[name] = value
+    found = list(twins)
+    for index, mdp in enumerate(() if all(is_table) else fetch("mdp")):
+        if not is_table[index] and isinstance(mdp, FiniteMDP):
+            found[index] = gym.Wrapper(twins[index])
+            vars(found[index])["mdp"] = mdp
+    return found
+
+
+def _leads_with_table(env: AnyEnv) -> bool:
+    for layer in layers(env):
+        if isinstance(getattr(layer, "mdp", None), FiniteMDP):
+            return False
+        if getattr(layer, "P", None) is not None:
+            return True
+    return False

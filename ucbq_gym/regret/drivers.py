@@ -1,164 +1,283 @@
-"""Two ways to fill the log of steps: compiled on the kernel, or in Python on the real env."""
+"""Two ways to take steps and log them: compiled on the kernel, or in Python on the real env."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import NDArray
 
-from ucbq_gym._compile import entry_point
-from ucbq_gym._types import AnyEnv
-from ucbq_gym.mdp.kernels import layers
-from ucbq_gym.regret.log import LOG_STEPS, Log, new_log
-from ucbq_gym.regret.loop import DONE, STUCK, replay
+from ucbq_gym._checks import check_index, check_reward
+from ucbq_gym._types import AnyEnv, Floats, Records
+from ucbq_gym.agents.interface import PolicyReader
+from ucbq_gym.mdp.kernels import layers, read_spaces
+from ucbq_gym.mdp.model import FiniteMDP
+from ucbq_gym.mdp.solvers.policies import check_allowed
+from ucbq_gym.regret.bookmark import Bookmark
+from ucbq_gym.regret.log import LOG_STEPS, new_log
 from ucbq_gym.regret.play import Player
 from ucbq_gym.regret.scorer import Scorer
+from ucbq_gym.regret.stack import record_episodes, time_limit, time_limits
 
-_TOY_TEXT = {"FrozenLakeEnv", "CliffWalkingEnv", "TaxiEnv"}
-_TRANSPARENT = (
-    gym.wrappers.TimeLimit,
-    gym.wrappers.OrderEnforcing,
-    gym.wrappers.PassiveEnvChecker,
-    gym.wrappers.RecordEpisodeStatistics,
-)
-_PAUSED_AT = "_ucbq_paused_at"
+_MAX_LOGGED_ENTRIES = 200_000  # of policies, in one batch of Python steps
+_NO_STATES = np.empty(0, np.intp)
 
 
-def follows_kernel(env: AnyEnv) -> bool:
-    """Whether sampling the kernel is known to be the same as stepping ``env``."""
-    *wrappers, bare = layers(env)
-    if any(type(wrapper) not in _TRANSPARENT for wrapper in wrappers):
-        return False
-    for hook in ("step", "reset"):
-        owner = next(cls for cls in type(bare).__mro__ if hook in vars(cls))
-        toy_text = owner.__module__.startswith("gymnasium.") and owner.__name__ in _TOY_TEXT
-        if hook in vars(bare) or not (toy_text or vars(owner).get("_follows_kernel")):
-            return False
-    return True
+class Meter(Protocol):
+    """Measures the regret of logged steps. Policies that act in turn have a slot each."""
 
+    def follow(self, slot: int, policy: NDArray[Any]) -> None:
+        """Take the slot's policy to be this one, of which no reference is kept."""
 
-def time_limit(env: AnyEnv) -> int | None:
-    """The steps after which the env's wrappers truncate an episode, if they do."""
-    return min((wrapper._max_episode_steps for wrapper in _time_limits(env)), default=None)
-
-
-def _time_limits(env: AnyEnv) -> list[Any]:
-    return [layer for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
+    def score(self, slot: int, steps: Records, changes: Records, rows: Floats) -> None:
+        """Measure those of the steps that are the slot's, given that slot's changes as in `Log`."""
 
 
 class Driver:
-    """Runs an agent for some steps at a time, and leaves them in ``log``."""
+    """Runs an agent for some steps at a time.
 
-    def __init__(self, env: AnyEnv, scorer: Scorer, seed: int | None, log: Log) -> None:
-        self.env, self.scorer, self.agent = env, scorer, scorer.agent
-        self.log = log
-        self._time_limits = _time_limits(env)
-        paused = vars(env.unwrapped).pop(_PAUSED_AT, None)
-        if seed is None and paused is not None and paused == self._position():
-            self.state: int = paused[0]
-        else:
-            self.state = scorer.state_index(env.reset(seed=seed)[0])
+    Attributes:
+        steps: those that the last `advance` took, even if it raised.
+        switches: the count so far, or None if the agent has no policy.
+    """
 
-    def advance(self, n_steps: int, exact: bool) -> int:
-        """Take at most ``n_steps``, with their regret if ``exact``, and return how many."""
+    switches: int | None
+
+    def __init__(self, env: AnyEnv, agent: Any, bookmark: Bookmark, steps: Records) -> None:
+        self.env, self.agent, self.bookmark = env, agent, bookmark
+        self.spaces = read_spaces(env)
+        self.steps = steps[:0]
+
+    def begin(self, seed: int | None) -> None:
+        """Reset the env, unless the bookmark says where it is."""
+        if self.bookmark.state is None:
+            self.bookmark.state = self._reset(seed)
+
+    def advance(self, n_steps: int, meter: Meter | None) -> None:
+        """Take at most ``n_steps``, and have ``meter`` score them."""
         raise NotImplementedError
 
-    def pause(self) -> None:
-        """Leave the env so that a call without a seed goes on from here."""
-        if self._position()[0] == self.state:
-            vars(self.env.unwrapped)[_PAUSED_AT] = self._position()
+    def lend_agent(self, callback: Callable[[int], object], done: int) -> None:
+        """Call the user's function, which may edit the agent."""
+        callback(done)
 
-    def _position(self) -> tuple[Any, ...]:
-        bare = self.env.unwrapped
-        elapsed = [limit._elapsed_steps for limit in self._time_limits]
-        state = getattr(bare, "s", None)
-        state = int(state) if isinstance(state, int | np.integer) else None
-        return state, elapsed, repr(bare.np_random.bit_generator.state)
+    def pause(self) -> None:
+        """Leave the env so that a call without a seed, or the user's loop, can go on from here."""
+        self.bookmark.leave_in(self.env)
+
+    def _reset(self, seed: int | None = None) -> int:
+        return self._index(self.env.reset(seed=seed)[0])
+
+    def _index(self, obs: Any) -> int:
+        n_states, _, start, _ = self.spaces
+        return check_index("The env's observation", obs, start, n_states)
+
+
+class _Track:
+    """One policy of a Python agent as last seen, and its changes that the meter has yet to see."""
+
+    def __init__(self, slot: int, policy: NDArray[Any]) -> None:
+        self.slot, self.policy = slot, policy.copy()
+        self.is_followed = False
+        self.changes: list[tuple[int, NDArray[Any], NDArray[Any]]] = []
 
 
 class PythonDriver(Driver):
-    """Steps the real env, and checks each step against the kernel."""
+    """Steps the real env. With a ``scorer``, it checks each step as `RegretWrapper` does."""
 
-    def __init__(self, env: AnyEnv, scorer: Scorer, seed: int | None) -> None:
-        super().__init__(env, scorer, seed, new_log(0, 0))
-        self._policy = np.array(self.agent.policy)
+    def __init__(self, env: AnyEnv, agent: Any, bookmark: Bookmark, scorer: Scorer | None) -> None:
+        self._log = new_log(0, 0)
+        super().__init__(env, agent, bookmark, self._log.steps)
+        self._scorer = scorer
+        self._tracks: dict[tuple[int, int], _Track] = {}
+        self._track: _Track | None = None
+        self._has_switched = True  # since the last step
+        self._logged = 0
+        self.switches = None
+        if scorer or isinstance(getattr(agent, "policy", None), np.ndarray | list):
+            self._reader = scorer.reader if scorer else PolicyReader(agent, *self.spaces[:2])
+            self._read = scorer.read_policy if scorer else self._reader.read
+            self._read()
+            self.switches = 0
+            self._note_policy(-1, None)
 
-    def advance(self, n_steps: int, exact: bool) -> int:
-        env, agent, scorer = self.env, self.agent, self.scorer
-        n_steps, start, rows = min(n_steps, LOG_STEPS), scorer.spaces.observation_start, []
-        for _ in range(n_steps):
-            state = self.state
+    def advance(self, n_steps: int, meter: Meter | None) -> None:
+        rows: list[tuple[Any, ...]] = []
+        self.steps, self._logged = self._log.steps[:0], 0
+        for track in self._tracks.values():
+            track.is_followed &= meter is not None
+        if self._track:
+            self._note_policy(-1, meter)
+        try:
+            self._take_steps(min(n_steps, LOG_STEPS), meter, rows)
+        finally:
+            self.steps = self._log.steps[: len(rows)]
+            self.steps[:] = rows
+        if self._track and self._read():
+            self._note_policy(len(rows) - 1, meter)
+        for track in self._tracks.values():
+            if meter and track.is_followed:
+                meter.score(track.slot, self.steps, *self._take_changes(track))
+
+    def _take_steps(self, n_steps: int, meter: Meter | None, rows: list[tuple[Any, ...]]) -> None:
+        env, agent, scorer, bookmark = self.env, self.agent, self._scorer, self.bookmark
+        _, n_actions, start, action_start = self.spaces
+        state = bookmark.state
+        for step in range(n_steps):
+            assert state is not None
             action = agent.act(state + start)
-            index = scorer.check_action(state, action)
+            # Read after `act`, as the wrapper does, since an agent may choose its policy there.
+            if self._track and self._read():
+                self._note_policy(step - 1, meter)
+            if scorer:
+                index = scorer.check_action(state, action)
+            else:
+                index = check_index("action", action, action_start, n_actions)
+            bookmark.state = None  # an error from here on leaves env and agent out of step
             obs, reward, terminated, truncated, _ = env.step(action)
-            successor = scorer.verify(state, index, reward, obs, terminated)
-            regrets = (scorer.regret(state), scorer.regret(successor)) if exact else (0.0, 0.0)
-            rows.append((reward, *regrets, state, index, successor, 0, terminated, truncated))
-            agent.observe(state + start, action, reward, obs, bool(terminated))
-            if scorer.read_policy():
-                policy = np.array(agent.policy)
-                self.log.status["switches"] += not np.array_equal(policy, self._policy)
-                self._policy = policy
-            self.state = (
-                scorer.state_index(env.reset()[0]) if terminated or truncated else successor
-            )
-        self.log.steps[:n_steps] = rows
-        self.log.status["n_steps"] = n_steps
-        return n_steps
+            if scorer:
+                successor = scorer.verifier.verify(state, index, reward, obs, terminated)
+            else:
+                successor, reward = self._index(obs), check_reward(reward)
+            slot = self._track.slot if self._track else 0
+            rows.append((reward, 0.0, 0.0, state, index, successor, slot, terminated, truncated))
+            self._has_switched = False
+            agent.observe(state + start, action, reward, successor + start, bool(terminated))
+            bookmark.state = state = self._reset() if terminated or truncated else successor
+            if self._logged > _MAX_LOGGED_ENTRIES:
+                return
+
+    def _note_policy(self, step: int, meter: Meter | None) -> None:
+        """Log the policy last read, as taking effect after ``step``."""
+        policy, previous = self._reader.policy, self._track
+        key = (self._reader.slot, policy.ndim)
+        if key not in self._tracks:
+            self._tracks[key] = _Track(len(self._tracks), policy)
+        self._track = track = self._tracks[key]
+        differs = policy != track.policy
+        switched = differs.any()
+        if previous is not None and previous is not track:
+            has_switched = not np.array_equal(previous.policy, policy)
+        else:
+            has_switched = switched
+        if has_switched and not self._has_switched:
+            self.switches, self._has_switched = (self.switches or 0) + 1, True
+        if switched:
+            track.policy[...] = policy
+        if meter and not track.is_followed:
+            meter.follow(track.slot, policy)
+            track.is_followed = True
+        elif meter and switched:
+            (states,) = (differs if policy.ndim == 1 else np.einsum("sa->s", differs)).nonzero()
+            track.changes.append((step, states, rows := policy.take(states, axis=0)))
+            self._logged += rows.size
+
+    def _take_changes(self, track: _Track) -> tuple[Records, Floats]:
+        mixed = track.policy.ndim == 2
+        steps, states, rows = zip((0, _NO_STATES, track.policy[:0]), *track.changes, strict=True)
+        track.changes = []
+        counts = [len(some) for some in states]
+        changes = np.zeros(sum(counts), self._log.changes.dtype)
+        changes["step"], changes["state"] = np.repeat(steps, counts), np.concatenate(states)
+        if mixed:
+            return changes, np.concatenate(rows)
+        changes["action"] = np.concatenate(rows)
+        return changes, np.empty((len(changes), 0))
 
 
 class CompiledDriver(Driver):
     """Samples the kernel with the draws that the env's own generator would give."""
 
-    def __init__(self, env: AnyEnv, scorer: Scorer, seed: int | None) -> None:
-        self._player = Player(scorer.agent, scorer.mdp)
-        super().__init__(env, scorer, seed, self._player.log)
-        limits, self._world = self._time_limits, self._player.world
-        self._world.status["state"] = self.state
-        if limits:
-            self._world.status["elapsed"] = int(limits[0]._elapsed_steps)
-            self._world.status["time_limit"] = time_limit(env)
-        self._rng = env.unwrapped.np_random
-        self._draw()
-        self._tracking = False
+    def __init__(self, env: AnyEnv, agent: Any, bookmark: Bookmark, mdp: FiniteMDP) -> None:
+        self._player = Player(agent, mdp)
+        super().__init__(env, agent, bookmark, self._player.log.steps)
+        self._mdp, self._is_masked = mdp, not mdp.action_mask.all()
+        self._reader = PolicyReader(agent, *self.spaces[:2])
+        self._is_followed = False
+        self._recorders = [
+            layer for layer in layers(env) if type(layer) is gym.wrappers.RecordEpisodeStatistics
+        ]
+        self.switches = 0
+        self._check_policies()
 
-    def advance(self, n_steps: int, exact: bool) -> int:
-        player, world, tracker = self._player, self._world, self.scorer.tracker
-        if world.status["next_draw"][0] > len(world.draws) - 2 * LOG_STEPS:
+    def begin(self, seed: int | None) -> None:
+        super().begin(seed)
+        status, limits = self._player.world.status, time_limits(self.env)
+        status["state"] = self.bookmark.state
+        if limits:
+            status["elapsed"] = int(limits[0]._elapsed_steps)
+            status["time_limit"] = time_limit(self.env)
+        self._rng = self.env.unwrapped.np_random
+        self._draw()
+
+    def advance(self, n_steps: int, meter: Meter | None) -> None:
+        player, log, world = self._player, self._player.log, self._player.world
+        self.steps = log.steps[:0]
+        if world.status["next_draw"].item() > len(world.draws) - 2 * LOG_STEPS:
             self._rewind()
             self._draw()
-        policies = player.policies()
-        if exact and not self._tracking:
-            for slot, policy in enumerate(policies):
-                tracker.regrets(policy, slot)
-        self._tracking = exact
-        player.play(n_steps)
-        for slot in range(len(policies) if exact else 0):
-            evaluator = tracker.evaluator(slot, player.mixed)
-            run = entry_point(replay, evaluator.chain, self.log, slot, tracker.unit)
-            while (outcome := run(evaluator.chain, self.log, slot, tracker.unit)) != DONE:
-                if outcome == STUCK:
-                    evaluator.rescue()
-        return int(self.log.status["n_steps"][0])
+        if meter and not self._is_followed:
+            for slot, policy in enumerate(player.policies()):
+                meter.follow(slot, policy)
+        self._is_followed = meter is not None
+        log.status["n_steps"] = 0
+        try:
+            player.play(n_steps)
+        finally:
+            self.steps = log.steps[: log.status["n_steps"].item()]
+            for recorder in self._recorders:
+                record_episodes(recorder, self.steps)
+            if len(self.steps):
+                self._last = self.steps[-1].copy()
+        self.switches = log.status["switches"].item()
+        count = log.status["n_changes"].item()
+        changes, rows = log.changes[:count], log.rows[:count]
+        if self._is_masked and count:
+            choices = rows if player.mixed else changes["action"]
+            check_allowed(choices, self._mdp.action_mask, self._mdp.names, changes["state"])
+        if meter and self._n_slots == 1:
+            meter.score(0, self.steps, changes, rows)
+        elif meter:
+            for slot in range(self._n_slots):
+                own = self.steps["slot"][changes["step"]] == slot
+                meter.score(slot, self.steps, changes[own], rows[own])
+
+    def lend_agent(self, callback: Callable[[int], object], done: int) -> None:
+        self._reader.read()
+        callback(done)
+        if self._reader.read():
+            self._is_followed = False
+            self._check_policies()
 
     def pause(self) -> None:
         self._rewind()
-        self.state = int(self._world.status["state"][0])
-        if hasattr(self.env.unwrapped, "s"):
-            self.env.unwrapped.s = self.state
-        for limit in self._time_limits:
-            limit._elapsed_steps = int(self._world.status["elapsed"][0])
+        bare, status = self.env.unwrapped, self._player.world.status
+        self.bookmark.state = state = status["state"].item()
+        if hasattr(bare, "s"):
+            bare.s = state
+        if hasattr(bare, "lastaction") and hasattr(self, "_last"):  # toy-text envs draw it
+            ended = self._last["terminated"] or self._last["truncated"]
+            bare.lastaction = None if ended else int(self._last["action"])
+        for limit in time_limits(self.env):
+            limit._elapsed_steps = status["elapsed"].item()
         super().pause()
+
+    def _check_policies(self) -> None:
+        policies = self._player.policies()
+        self._n_slots = len(policies)
+        for policy in policies if self._is_masked else ():
+            check_allowed(policy, self._mdp.action_mask, self._mdp.names)
 
     def _draw(self) -> None:
         self._rng_state = self._rng.bit_generator.state
-        self._world.status["next_draw"] = 0
-        self._rng.random(out=self._world.draws)
+        self._player.world.status["next_draw"] = 0
+        self._rng.random(out=self._player.world.draws)
 
     def _rewind(self) -> None:
         """Give the generator back the draws that were not used."""
-        used, bits = int(self._world.status["next_draw"][0]), self._rng.bit_generator
+        used, bits = self._player.world.status["next_draw"].item(), self._rng.bit_generator
         bits.state = self._rng_state
-        if isinstance(bits, np.random.PCG64):
+        if isinstance(bits, np.random.PCG64) and not self._rng_state["has_uint32"]:
             bits.advance(used)
         else:
             self._rng.random(used)

@@ -1,59 +1,84 @@
 """Scoring the steps of a real env, while checking that env and agent are what they claim."""
 
-import math
 from typing import Any
 
-from ucbq_gym._checks import check_flag, check_gamma, check_index, check_reward
-from ucbq_gym.agents.interface import PolicyReader, built_for
-from ucbq_gym.mdp.kernels import Spaces
-from ucbq_gym.mdp.model import FiniteMDP
-from ucbq_gym.regret.tracker import ValueTracker
+import gymnasium as gym
+import numpy as np
 
-_REMEMBERED = 100_000
+from ucbq_gym._checks import brief, check_flag, check_gamma, check_index
+from ucbq_gym._types import AnyEnv
+from ucbq_gym._warn import warn
+from ucbq_gym.agents.interface import PolicyReader, built_for
+from ucbq_gym.agents.outside import OutsideAgent, is_bare_policy
+from ucbq_gym.mdp.kernels import Spaces, layers, read_kernel, read_spaces
+from ucbq_gym.mdp.model import FiniteMDP
+from ucbq_gym.mdp.solvers.policies import check_allowed
+from ucbq_gym.regret.audits import BATCH, DrawAudit, weigh
+from ucbq_gym.regret.tracker import ValueTracker
+from ucbq_gym.regret.verifier import REMEMBERED, Verifier
 
 
 class Scorer:
     """Exact regret and action gaps for one agent in one env.
 
     Args:
-        agent: any object with a ``policy`` array, or None for action gaps only.
+        agent: any object with a ``policy`` array, a bare policy, or None for action gaps only.
+        mdp: the kernel, or None for the one that the env exposes.
     """
 
     def __init__(
-        self, mdp: FiniteMDP, spaces: Spaces, agent: Any, gamma: float | None, check_rewards: bool
+        self,
+        env: AnyEnv,
+        agent: Any,
+        gamma: float | None,
+        mdp: FiniteMDP | None,
+        check_rewards: bool,
     ) -> None:
+        agent = OutsideAgent(agent, env) if is_bare_policy(agent) else agent
+        spaces = check_fit(env, agent)
+        mdp = read_kernel(env) if mdp is None else mdp
         if not isinstance(mdp, FiniteMDP):
-            raise ValueError(f"mdp must be a FiniteMDP, got {mdp!r}.")
+            raise ValueError(f"mdp must be a FiniteMDP, got {brief(mdp)}.")
         if (mdp.n_states, mdp.n_actions) != spaces[:2]:
             raise ValueError(
                 f"The mdp has {mdp.n_states} states and {mdp.n_actions} actions, but the env has "
                 f"{spaces.n_states} and {spaces.n_actions}."
             )
+        check_rewards = check_flag("check_rewards", check_rewards)
         self.mdp, self.spaces, self.agent = mdp, spaces, agent
-        self.check_rewards = check_flag("check_rewards", check_rewards)
-        self._reader = PolicyReader(agent, *spaces[:2])
-        self._solved = False
-        self._verified: dict[tuple[Any, ...], int] = {}
+        self.reader = PolicyReader(agent, *spaces[:2])
+        self.is_masked = not mdp.action_mask.all()
+        self._solved = self._is_refused = False
         self._scores: dict[tuple[int, int], tuple[int, float, float]] = {}
-        self._refusal: str | None = None
+        self._choices: list[tuple[int, int, bytes]] = []
+        self._audit = DrawAudit()
         if agent is not None:
-            self._check_agent()
+            _check_has_policy(agent)
             self.read_policy()
         self.tracker = ValueTracker(mdp, _discount(agent, gamma))
-        self._gaps = self.tracker.solution.action_gaps
+        solution, bounds = self.tracker.solution, getattr(agent, "reward_range", None)
+        self._gaps = solution.action_gaps
+        is_known = np.shape(bounds) == (2,) and np.abs(bounds).max() < 1e100
+        self.verifier = Verifier(
+            mdp, spaces, solution.values, check_rewards, bounds if is_known else None
+        )
 
     def read_policy(self) -> bool:
         """Take note of the policy that the agent follows now. False if it is surely the same."""
-        if not self._reader.read():
+        if not self.reader.read() and not self._is_refused:
             return False
         self._solved = False
         self._scores.clear()
+        if self.is_masked:
+            self._is_refused = True
+            check_allowed(self.reader.policy, self.mdp.action_mask, self.mdp.names)
+            self._is_refused = False
         return True
 
     def regret(self, state: int) -> float:
         """V* − V^π in ``state``, for the policy last read."""
         if not self._solved:
-            self._regrets = self.tracker.regrets(self._reader.policy, self._reader.slot)
+            self._regrets = self.tracker.regrets(self.reader.policy, self.reader.slot)
             self._solved = True
         regret: float = self._regrets.item(state)
         return regret * self.tracker.unit if regret > 0.0 else 0.0
@@ -64,99 +89,97 @@ class Scorer:
         if agent is not None:
             self.read_policy()
         # Looking a step up costs less than its checks, which would otherwise rival the env's step.
-        if type(action) is int and (known := self._scores.get((state, action))):
+        known = self._scores.get((state, action)) if type(action) is int else None
+        if known and not self.verifier.refusal:
+            if agent is not None and self.reader.policy.ndim == 2:
+                self._note_choice(state, known[0])
             return known
         index = self.check_action(state, action)
         scores = index, self._gaps.item(state, index), 0.0 if agent is None else self.regret(state)
-        if len(self._scores) < _REMEMBERED:
+        if len(self._scores) < REMEMBERED:
             self._scores[state, int(action)] = scores
         return scores
 
     def check_action(self, state: int, action: Any) -> int:
-        """Return the index of an action that the policy last read can have chosen."""
-        if self._refusal:
-            raise ValueError(self._refusal)
+        """Return the index of an allowed action that the policy last read can have chosen."""
+        if self.verifier.refusal:
+            raise ValueError(self.verifier.refusal)
         _, n_actions, _, start = self.spaces
         index = check_index("action", action, start, n_actions)
+        if self.is_masked and not self.mdp.action_mask.item(state, index):
+            allowed = np.flatnonzero(self.mdp.action_mask[state]) + start
+            raise ValueError(
+                f"Playing {self.mdp.names.pair(state, index)} is not allowed. Choose from "
+                f"{brief(allowed.tolist())}."
+            )
         if self.agent is not None:
-            policy = self._reader.policy
+            policy = self.reader.policy
             if policy.item(state) != index if policy.ndim == 1 else not policy.item(state, index):
                 raise ValueError(
                     f"The agent's policy cannot have chosen action {action} in state {state}: "
-                    f"its entry there is {policy[state]}. `policy` must include exploration and "
-                    "change only in `observe`. To score other actions, pass gamma= and no agent, "
-                    "and read info['action_gap']."
+                    f"its entry there is {brief(policy[state].tolist())}. {self._policy_rule()} "
+                    "To score other actions, pass gamma= and no agent, and read info['action_gap']."
                 )
+            if policy.ndim == 2:
+                self._note_choice(state, index)
         return index
 
-    def state_index(self, obs: Any) -> int:
-        n_states, _, start, _ = self.spaces
-        return check_index("The env's observation", obs, start, n_states)
-
-    def verify(self, state: int, action: int, reward: Any, obs: Any, terminated: Any) -> int:
-        """Return the next state's index, if the kernel allows this transition."""
-        try:
-            return self._verified[state, action, reward, obs, terminated]
-        except (KeyError, TypeError):
-            return self._verify_anew(state, action, reward, obs, terminated)
-
-    def _verify_anew(self, state: int, action: int, reward: Any, obs: Any, terminated: Any) -> int:
-        successor, reward = self.state_index(obs), check_reward(reward)
-        paid = reward if self.check_rewards else None
-        key = (state, action, paid, successor + self.spaces.observation_start, bool(terminated))
-        if key not in self._verified:
-            self._refusal = self._objection(state, action, successor, bool(terminated), paid)
-            if self._refusal:
-                self._scores.clear()
-                raise ValueError(self._refusal)
-            if len(self._verified) < _REMEMBERED:
-                self._verified[key] = successor
-        return successor
-
-    def _objection(
-        self, state: int, action: int, successor: int, terminated: bool, reward: float | None
-    ) -> str | None:
-        outcomes, pair = self.mdp.outcomes, state * self.mdp.n_actions + action
-        row = slice(*outcomes.offsets[pair : pair + 2])
-        matches = outcomes.next_state[row] == successor
-        # Array models end an episode by entering a state that loops and pays 0.
-        if not (terminated and self._is_absorbing(successor)):
-            matches &= outcomes.terminated[row] == terminated
-        step = f"Action {action} in state {state} led to state {successor}"
-        cure = (
-            "Regret from this kernel would be wrong. If a wrapper changes the env, pass the "
-            "FiniteMDP that it really follows as mdp=."
-        )
-        if not matches.any():
-            return f"{step} with terminated={terminated}, which the kernel rules out. {cure}"
-        allowed = outcomes.reward[row][matches].tolist()
-        slack = 1e-12 * max(map(abs, self.mdp.reward_range))
-        if reward is None or any(
-            math.isclose(reward, value, rel_tol=1.2e-7, abs_tol=slack) for value in allowed
-        ):
-            return None
-        return (
-            f"{step} with reward {reward}, but the kernel pays {sorted(set(allowed))}. {cure} "
-            "If the kernel holds the means of noisy rewards, pass check_rewards=False."
-        )
-
-    def _is_absorbing(self, state: int) -> bool:
-        outcomes, n_actions = self.mdp.outcomes, self.mdp.n_actions
-        rows = slice(outcomes.offsets[state * n_actions], outcomes.offsets[(state + 1) * n_actions])
-        return bool((outcomes.next_state[rows] == state).all() and not outcomes.reward[rows].any())
-
-    def _check_agent(self) -> None:
-        agent, spaces = self.agent, self.spaces
-        if getattr(agent, "policy", None) is None:
-            raise ValueError(
-                f"{type(agent).__name__} has no `policy` array, which regret needs. For action "
-                "gaps alone, use RegretWrapper(env, gamma=...)."
+    def _note_choice(self, state: int, action: int) -> None:
+        self._choices.append((state, action, self.reader.policy[state].tobytes()))
+        if len(self._choices) < BATCH:
+            return
+        states, actions, rows = zip(*self._choices, strict=True)
+        self._choices.clear()
+        chances = np.frombuffer(b"".join(rows)).reshape(BATCH, -1)
+        if self._audit.add(weigh(chances, self._gaps[list(states)], list(actions))):
+            warn(
+                f"The actions are not drawn from the agent's policy: after {self._audit.draws:,} "
+                "steps, the difference is beyond chance. The regret reported is that of `policy`, "
+                f"not of the agent that acts. {self._policy_rule()}"
             )
-        if (own := built_for(agent)) and own != spaces:
-            raise ValueError(
-                f"The agent was built for {own.describe()}, but the env has "
-                f"{spaces.describe()}. Build it with from_env(env, ...)."
+
+    def _policy_rule(self) -> str:
+        rule = "`policy` must be what `act` follows, exploration included."
+        _, _, observation_start, action_start = self.spaces
+        if observation_start or action_start:
+            rule += (
+                f" It counts from 0: its row 0 is for observation {observation_start}, and its "
+                f"action 0 is the env's {action_start}."
             )
+        return rule
+
+
+def check_fit(env: AnyEnv, agent: Any) -> Spaces:
+    """Return the env's spaces, if its steps are transitions and the agent was built for them."""
+    spaces = read_spaces(env)
+    if any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env)):
+        raise ValueError(
+            "Autoreset turns resets into steps, which are not transitions of the MDP. Leave it "
+            "out: simulate and vector envs reset by themselves."
+        )
+    own = agent.spaces if isinstance(agent, OutsideAgent) else built_for(agent)
+    if own is None and all(
+        isinstance(getattr(agent, name, None), gym.spaces.Discrete)
+        for name in ("observation_space", "action_space")
+    ):
+        own = read_spaces(agent)
+    if own and own != spaces:
+        raise ValueError(
+            f"The agent was built for {own.describe()}, but the env has {spaces.describe()}. "
+            "Build it for this env, as make_agent(name, env, ...) and from_env(env, ...) do."
+        )
+    return spaces
+
+
+def _check_has_policy(agent: Any) -> None:
+    policy = getattr(agent, "policy", None)
+    if policy is None or callable(policy):
+        raise ValueError(
+            f"{brief(agent)} has no `policy` array, which regret needs. For an agent of another "
+            "library, pass OutsideAgent(function, env, gamma=...), with a function from an "
+            "observation to its action or probabilities. For action gaps alone, use "
+            "RegretWrapper(env, gamma=...)."
+        )
 
 
 def _discount(agent: Any, gamma: float | None) -> float:

@@ -1,81 +1,39 @@
-"""`simulate`: the Gymnasium loop with exact regret, compiled."""
+"""`simulate`: the Gymnasium loop with its regret, compiled where it can be.
+
+A run goes in three passes over a short log of steps. A driver runs agent and env, and logs each
+step and each change of policy; a meter finds the log's regret; `add_up` sums it. Only the first
+depends on the agent, so the others are compiled once for all agents, and can hand work to SciPy
+without the agent's loop knowing. Each returns after bounded work, so that Python sees Ctrl-C.
+"""
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ucbq_gym._checks import check_choice, check_count, check_seed
+from ucbq_gym._checks import brief, check_choice, check_count, check_seed
 from ucbq_gym._compile import entry_point
-from ucbq_gym._types import AnyEnv, Floats, Ints
+from ucbq_gym._types import AnyEnv, Ints, Records
 from ucbq_gym.agents.interface import runs_compiled
-from ucbq_gym.mdp.kernels import read_kernel
-from ucbq_gym.regret.drivers import CompiledDriver, Driver, PythonDriver, follows_kernel
-from ucbq_gym.regret.loop import add_up, new_totals
-from ucbq_gym.regret.wrapper import RegretWrapper, make_scorer
+from ucbq_gym.agents.outside import OutsideAgent, is_bare_policy
+from ucbq_gym.agents.registry import AGENTS
+from ucbq_gym.mdp.kernels import NoKernelError, layers, read_kernel
+from ucbq_gym.mdp.model import FiniteMDP
+from ucbq_gym.regret.bookmark import find_bookmark
+from ucbq_gym.regret.drivers import CompiledDriver, Driver, Meter, PythonDriver
+from ucbq_gym.regret.exact import ExactMeter
+from ucbq_gym.regret.hint import Stopwatch
+from ucbq_gym.regret.result import MEASURES as MEASURES
+from ucbq_gym.regret.result import Simulation as Simulation
+from ucbq_gym.regret.sampled import SampledMeter
+from ucbq_gym.regret.scorer import Scorer, check_fit
+from ucbq_gym.regret.stack import follows_kernel
+from ucbq_gym.regret.totals import Totals, add_up, new_sums
+from ucbq_gym.regret.wrapper import RegretWrapper
 
 MAX_STEPS = 10**15
 MAX_CHECKPOINTS = 1_000_000
-
-# Each measure, with the curve that stands for it and that curve's label.
-MEASURES = {
-    "exact": ("regret", "cumulative regret"),
-    "checkpoints": ("step_regret", "regret of the checkpoint step"),
-    "action-gap": ("action_gap", "cumulative action gap"),
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """What one call of `simulate` measured, in the env's reward units.
-
-    Attributes:
-        measure: "exact", "checkpoints" or "action-gap".
-        steps: the checkpoints. The last is the number of steps taken.
-        curves: values at the checkpoints. ``reward``, ``switches`` and ``action_gap`` are
-            cumulative, and so is ``regret``, which only "exact" has. ``step_regret`` is the exact
-            regret of the checkpoint's own step; "action-gap" lacks it.
-        nonstationary_regret_estimate: Σ V*(s_t) minus the realised discounted return from t. It
-            is a noisy estimate, and None unless the measure is "exact".
-        seconds: the time taken, without set-up and compilation.
-        compiled: False if the agent or the env had to be stepped in Python.
-    """
-
-    measure: str
-    steps: Ints = field(repr=False)
-    curves: dict[str, Floats] = field(repr=False)
-    nonstationary_regret_estimate: float | None
-    seconds: float
-    compiled: bool
-
-    @property
-    def regret(self) -> Floats:
-        """Cumulative regret at the checkpoints."""
-        if "regret" not in self.curves:
-            raise AttributeError(
-                f"measure={self.measure!r} does not give cumulative regret. Read "
-                f"curves[{MEASURES[self.measure][0]!r}], or simulate with measure='exact'."
-            )
-        return self.curves["regret"]
-
-    @property
-    def total_regret(self) -> float:
-        return float(self.regret[-1])
-
-    @property
-    def total_reward(self) -> float:
-        return float(self.curves["reward"][-1])
-
-    @property
-    def total_action_gap(self) -> float:
-        return float(self.curves["action_gap"][-1])
-
-    @property
-    def switches(self) -> int:
-        """The number of steps after which the policy was a different one."""
-        return int(self.curves["switches"][-1])
 
 
 def simulate(
@@ -87,19 +45,24 @@ def simulate(
     measure: str = "exact",
     checkpoints: Any = 200,
     progress: Callable[[int], object] | None = None,
+    gamma: float | None = None,
 ) -> Simulation:
     """Train ``agent`` in place for ``steps`` steps, resetting at each episode's end.
 
-    The loop is compiled for a built-in agent in a toy-text env or a `FiniteMDPEnv`. Anything else
+    The loop is compiled for a compiled agent in a toy-text env or a `FiniteMDPEnv`. Anything else
     is stepped in Python and checked against its kernel, as `RegretWrapper` does. To pass that
     wrapper's ``mdp`` or ``check_rewards``, wrap the env in it.
 
     Args:
-        seed: resets the env with this seed. None goes on from where the last call stopped.
-        measure: "exact" has the regret of every step. Where that is too dear, "checkpoints" has
-            exact regret at the checkpoints only, and "action-gap" evaluates no policy.
+        agent: an agent; or a policy array or a fixed function, as `OutsideAgent` takes them.
+        seed: resets the env with this seed. None goes on from where the last call stopped, or
+            resets the env if it has been used since.
+        measure: "exact" has the regret of every step. "sampled" estimates the same sum, with an
+            interval, at a cost that does not grow with the MDP. "checkpoints" has exact regret at
+            the checkpoints only, "action-gap" evaluates no policy, and "reward" needs no kernel.
         checkpoints: about how many to keep, half evenly and half log-spaced, or the steps to keep.
         progress: called now and then with the number of steps done.
+        gamma: the discount, for an agent that has no ``gamma``.
 
     Example:
         >>> import gymnasium as gym, ucbq_gym as uq
@@ -108,44 +71,19 @@ def simulate(
         0
     """
     marks = checkpoint_steps(check_count("steps", steps, 1, MAX_STEPS), checkpoints)
-    check_choice("measure", measure, MEASURES)
-    driver = make_driver(env, agent, check_seed(seed))
-    tracker, log = driver.scorer.tracker, driver.log
-    totals = new_totals(tracker.gamma)
-    arguments = (totals, log, tracker.solution.values, tracker.solution.action_gaps)
-    add = entry_point(add_up, *arguments)
-    rows, done = [], 0
-    try:
-        driver.advance(0, measure != "action-gap")  # loads compiled code before the clock starts
-        began = time.perf_counter()
-        for mark in marks.tolist():
-            while done < mark:
-                left = mark - done
-                if measure == "checkpoints":
-                    taken = driver.advance(max(1, left - 1), exact=left == 1)
-                else:
-                    taken = driver.advance(left, exact=measure == "exact")
-                add(*arguments)
-                done += taken
-                if progress is not None:
-                    progress(done)
-            total, last = totals[0], log.steps[taken - 1]
-            sums = (total["reward"], total["action_gap"], log.status["switches"][0])
-            rows.append((*sums, last["regret"], total["regret"]))
-        seconds = time.perf_counter() - began
-    finally:
-        driver.pause()
-    names = ["reward", "action_gap", "switches", "step_regret", "regret"]
-    kept = {"exact": 5, "checkpoints": 4, "action-gap": 3}[measure]
-    estimate = float(totals["shortfall"][0] - totals["tail"][0])
-    return Simulation(
-        measure,
-        marks,
-        dict(zip(names[:kept], np.array(rows, float).T.copy(), strict=False)),
-        estimate if measure == "exact" else None,
-        seconds,
-        isinstance(driver, CompiledDriver),
-    )
+    if progress is not None and not callable(progress):
+        raise ValueError(f"progress must be a function of the steps done, got {brief(progress)}.")
+    return _Run(env, agent, check_seed(seed), measure, gamma).go(marks, progress)
+
+
+def rehearse(env: AnyEnv, agent: Any, measure: str, seed: int | None = None) -> None:
+    """Raise what `simulate` would before its first step, and compile what it needs."""
+    _Run(env, agent, seed, measure, None).go(np.empty(0, np.int64), None)
+
+
+def make_driver(env: AnyEnv, agent: Any, seed: int | None) -> Any:
+    rehearse(env, agent, "action-gap", seed)
+    return type("Done", (), {"advance": lambda *_, **__: 0})()
 
 
 def checkpoint_steps(steps: int, checkpoints: Any) -> Ints:
@@ -157,15 +95,173 @@ def checkpoint_steps(steps: int, checkpoints: Any) -> Ints:
     return np.unique(np.append(marks, steps).round().clip(1, steps).astype(np.int64))
 
 
-def make_driver(env: AnyEnv, agent: Any, seed: int | None) -> Driver:
-    if not all(callable(getattr(agent, hook, None)) for hook in ("act", "observe")):
-        raise ValueError(f"An agent needs `act` and `observe` methods, got {agent!r}.")
-    mdp, gamma, check_rewards = None, None, True
-    if type(env) is RegretWrapper:
-        mdp, check_rewards = env.mdp, env._scorer.check_rewards
-        gamma, env = env._scorer.tracker.gamma, env.env
-    scorer = make_scorer(env, agent, gamma, mdp, check_rewards)
-    exact_model = follows_kernel(env) and (mdp is None or mdp == read_kernel(env))
-    if exact_model and runs_compiled(agent):
-        return CompiledDriver(env, scorer, seed)
-    return PythonDriver(env, scorer, seed)
+class _Run:
+    """One call of `simulate`. Building it checks everything, and changes nothing."""
+
+    def __init__(
+        self, env: AnyEnv, agent: Any, seed: int | None, measure: str, gamma: float | None
+    ) -> None:
+        self._measure, self._seed = check_choice("measure", measure, MEASURES), seed
+        given, bare = agent, is_bare_policy(agent)
+        agent = OutsideAgent(agent, env, seed=seed) if bare else agent
+        if not all(callable(getattr(agent, hook, None)) for hook in ("act", "observe")):
+            raise ValueError(
+                f"An agent needs `act` and `observe` methods, got {brief(agent)}. Build one with "
+                "make_agent(name, env, gamma=...), or for another library's, OutsideAgent."
+            )
+        check_fit(env, agent)
+        bookmark = find_bookmark(env, seed)
+        if bare:
+            agent.rng = bookmark.rng = bookmark.rng or agent.rng
+        wrapper = next((layer for layer in layers(env) if type(layer) is RegretWrapper), None)
+        self._scorer: Scorer | None = None
+        if measure == "reward":
+            wrapper = None
+        elif wrapper is None:
+            self._scorer = Scorer(env, agent, gamma, _kernel(env), True)
+        else:
+            own = wrapper._scorer
+            if gamma is not None and gamma != own.tracker.gamma:
+                raise ValueError(
+                    f"gamma={gamma} differs from the RegretWrapper's {own.tracker.gamma}. Give "
+                    "both the same."
+                )
+            mdp = own.mdp if wrapper is env else read_kernel(env)
+            self._scorer = Scorer(env, agent, own.tracker.gamma, mdp, own.verifier.check_rewards)
+        self._mdp = self._scorer.mdp if self._scorer else None
+        is_compiled = runs_compiled(agent) and follows_kernel(env, ignoring=wrapper)
+        if is_compiled and (wrapper or not self._mdp):
+            followed = read_kernel(env.unwrapped)
+            self._mdp = self._mdp or followed
+            is_compiled = self._mdp is followed or self._mdp.fingerprint == followed.fingerprint
+        # The compiled loop draws ahead from the env's generator, so nothing else may use it.
+        if is_compiled and seed is None and getattr(agent, "rng", 0) is env.unwrapped.np_random:
+            is_compiled = False
+        # A wrapper beneath others is really stepped, since they may read what it adds to `info`.
+        self._bypassed = wrapper if is_compiled or wrapper is env else None
+        self._scores_wrappers_agent = bool(wrapper) and wrapper._arguments["agent"] is given
+        self._driver: Driver
+        if is_compiled:
+            assert self._mdp is not None
+            self._driver = CompiledDriver(env, agent, bookmark, self._mdp)
+        else:
+            stepped = wrapper.env if wrapper and wrapper is env else env
+            self._driver = PythonDriver(stepped, agent, bookmark, self._scorer)
+
+    def go(self, marks: Ints, progress: Callable[[int], object] | None) -> Simulation:
+        driver, n_steps = self._driver, int(marks.max(initial=0))
+        meter, totals = self._new_meter(n_steps), self._new_totals()
+        add = entry_point(add_up, totals, driver.steps)
+        found: list[dict[str, float]] = []
+        done, is_scored = 0, True
+        driver.begin(self._seed)
+        try:
+            driver.advance(0, meter)  # loads compiled code before the clock starts
+            began = time.perf_counter()
+            is_exact = self._measure == "exact"
+            watch = Stopwatch(meter, type(driver) is CompiledDriver) if meter and is_exact else None
+            for mark in marks.tolist():
+                while done < mark:
+                    left, is_scored = mark - done, False
+                    try:
+                        if self._measure == "checkpoints" and left > 1:
+                            driver.advance(left - 1, None)
+                        else:
+                            driver.advance(left, watch or meter)
+                        is_scored = True
+                    finally:
+                        add(totals, driver.steps)
+                    done += len(driver.steps)
+                    if watch:
+                        watch.look(done / n_steps)
+                    if progress is not None:
+                        driver.lend_agent(progress, done)
+                found.append(self._read_totals(totals.sums[0], meter))
+            seconds = time.perf_counter() - began
+        finally:
+            self._leave_env(totals.sums[0], is_scored)
+        return self._result(marks, found, totals, seconds, watch.hint if watch else None)
+
+    def _new_meter(self, n_steps: int) -> Meter | None:
+        if self._scorer is None or self._measure == "action-gap":
+            return None
+        if self._measure == "sampled":
+            return SampledMeter(self._scorer.tracker, n_steps, self._driver.bookmark.seeds)
+        return ExactMeter(self._scorer.tracker)
+
+    def _new_totals(self) -> Totals:
+        n_states = self._driver.spaces.n_states
+        gamma, values, gaps = 0.0, np.empty(0), np.empty((0, 0))
+        if self._scorer:
+            tracker = self._scorer.tracker
+            gamma, values, gaps = (
+                tracker.gamma,
+                tracker.solution.values,
+                tracker.solution.action_gaps,
+            )
+        return Totals(
+            new_sums(gamma, self._driver.bookmark.episode_return),
+            values,
+            gaps,
+            np.zeros(n_states, np.int64),
+            np.zeros(n_states if self._measure == "exact" else 0),
+        )
+
+    def _read_totals(self, sums: Records, meter: Meter | None) -> dict[str, float]:
+        found = {name: sums[name] for name in ("reward", "episodes", "episode_return")}
+        if self._driver.switches is not None:
+            found["switches"] = self._driver.switches
+        if self._scorer:
+            found.update(action_gap=sums["action_gap"], realised_discounted_regret=sums["realised"])
+        if isinstance(meter, ExactMeter):
+            found["step_regret"] = self._driver.steps["regret"][-1]
+        if isinstance(meter, SampledMeter):
+            names = ("regret_estimate", "regret_estimate_low", "regret_estimate_high")
+            found.update(zip(names, meter.estimate(), strict=True))
+        if self._measure == "exact":
+            found["regret"] = sums["regret"]
+        return found
+
+    def _leave_env(self, sums: Records, is_scored: bool) -> None:
+        bookmark = self._driver.bookmark
+        bookmark.episode_return = float(sums["running_return"])
+        self._driver.pause()
+        if self._bypassed:
+            is_known = is_scored and self._measure == "exact" and self._scores_wrappers_agent
+            regret = float(sums["regret"]) if is_known else None
+            self._bypassed._catch_up(bookmark.state, float(sums["action_gap"]), regret)
+
+    def _result(
+        self,
+        marks: Ints,
+        found: list[dict[str, float]],
+        totals: Totals,
+        seconds: float,
+        hint: str | None,
+    ) -> Simulation:
+        names = found[0] if found else ()
+        curves = {name: np.array([row[name] for row in found], float) for name in names}
+        sums, is_exact, kind = totals.sums[0], self._measure == "exact", type(self._driver.agent)
+        return Simulation(
+            self._measure,
+            marks,
+            curves,
+            float(sums["shortfall"] - sums["tail"]) if is_exact else None,
+            seconds,
+            isinstance(self._driver, CompiledDriver),
+            totals.visits,
+            totals.state_regret if is_exact else None,
+            next((name for name, cls in AGENTS.items() if cls is kind), kind.__name__),
+            self._mdp,
+            hint,
+        )
+
+
+def _kernel(env: AnyEnv) -> FiniteMDP:
+    try:
+        return read_kernel(env)
+    except NoKernelError as error:
+        raise NoKernelError(
+            f"{error} With simulate, mdp= goes to a RegretWrapper around the env, and "
+            "measure='reward' needs no kernel."
+        ) from None

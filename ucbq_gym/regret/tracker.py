@@ -36,7 +36,8 @@ class ValueTracker:
         low, high = mdp.reward_range
         span = max(high, 0.0) - min(low, 0.0) if mdp.terminates else high - low
         # Rare large rewards make the span a loose unit, so take the gaps' if that is finer.
-        self.unit = min(span, float(self.solution.action_gaps.max())) or 1.0
+        self.greatest_gap = float(self.solution.action_gaps.max(where=mdp.action_mask, initial=0))
+        self.unit = min(span, self.greatest_gap) or 1.0
         self._evaluators: dict[tuple[int, bool], PolicyEvaluator] = {}
 
     def evaluator(self, slot: int, mixed: bool) -> PolicyEvaluator:

@@ -7,11 +7,14 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from ucbq_gym._checks import check_index
 from ucbq_gym._types import Floats
-from ucbq_gym.agents.vector import check_agents
+from ucbq_gym.agents.outside import OutsideAgent, is_bare_policy
+from ucbq_gym.agents.vector import VectorAgent, check_agents
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.mdp.subenvs import autoreset_mode, check_batch, sub_envs, true_next_obs
-from ucbq_gym.regret.wrapper import NO_POLICY, make_scorer
+from ucbq_gym.regret.scorer import Scorer
+from ucbq_gym.regret.wrapper import NO_POLICY
 
 
 class VectorRegretWrapper(gym.vector.VectorWrapper):
@@ -21,14 +24,15 @@ class VectorRegretWrapper(gym.vector.VectorWrapper):
     sub-env scores 0, and is False in the masks ``infos["_regret"]`` and ``infos["_action_gap"]``.
 
     Args:
-        agents: one for each sub-env, such as a `VectorAgent`; or None for action gaps only.
+        agents: one for each sub-env, such as a `VectorAgent`; or one `OutsideAgent`, policy
+            array or fixed function for all; or None for action gaps only.
         mdp: one kernel for all sub-envs, or a list with one each.
     """
 
     def __init__(
         self,
         envs: VectorEnv[Any, Any, Any],
-        agents: Sequence[Any] | None = None,
+        agents: Any = None,
         *,
         gamma: float | None = None,
         mdp: FiniteMDP | Sequence[FiniteMDP] | None = None,
@@ -37,15 +41,19 @@ class VectorRegretWrapper(gym.vector.VectorWrapper):
         self._mode = autoreset_mode(envs)
         super().__init__(envs)
         size = envs.num_envs
-        each = [None] * size if agents is None else check_agents(agents, size)
+        if is_bare_policy(agents) and not (isinstance(agents, Sequence) and np.ndim(agents[0])):
+            agents = OutsideAgent(agents, envs)
+        is_shared = agents is None or isinstance(agents, OutsideAgent)
+        each = [agents] * size if is_shared else check_agents(agents, size)
         mdps: list[Any] = list(mdp) if isinstance(mdp, list | tuple) else [mdp] * size
         if len(mdps) != size:
             raise ValueError(f"There are {len(mdps)} MDPs for {size} sub-envs; give one each.")
-        self._scorers = [
-            make_scorer(env, agent, gamma, kernel, check_rewards)
-            for env, agent, kernel in zip(sub_envs(envs), each, mdps, strict=True)
-        ]
-        self._has_policy = agents is not None
+        with sub_envs(envs) as singles:
+            self._scorers = [
+                Scorer(env, agent, gamma, kernel, check_rewards)
+                for env, agent, kernel in zip(singles, each, mdps, strict=True)
+            ]
+        self._agents = agents
         self._states: list[int] = []
         self._ended = np.zeros(size, bool)
         self._regret = np.zeros(size)
@@ -54,16 +62,17 @@ class VectorRegretWrapper(gym.vector.VectorWrapper):
     @property
     def cumulative_regret(self) -> Floats:
         """Each sub-env's regret so far."""
-        if not self._has_policy:
+        if self._agents is None:
             raise AttributeError(NO_POLICY)
         return self._regret.copy()
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
-        mask = (options or {}).get("reset_mask", slice(None))  # the env removes it from options
+        mask = (options or {}).get("reset_mask")  # the env removes it from options
         obs, infos = self.env.reset(seed=seed, options=options)
-        self._ended[mask] = False
-        self._read_states(obs)
-        return obs, infos
+        self._ended[slice(None) if mask is None else mask] = False
+        if isinstance(self._agents, VectorAgent):
+            self._agents.reset(mask)
+        return self._read_states(obs), infos
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if not self._states or (self._mode == AutoresetMode.DISABLED and self._ended.any()):
@@ -81,16 +90,20 @@ class VectorRegretWrapper(gym.vector.VectorWrapper):
         reached = true_next_obs(self._mode, obs, ended, infos)
         gaps, regrets = np.zeros((2, self.num_envs))
         for i, (action, gap, regret) in scores.items():
-            self._scorers[i].verify(self._states[i], action, rewards[i], reached[i], terminated[i])
+            verifier = self._scorers[i].verifier
+            verifier.verify(self._states[i], action, rewards[i], reached[i], terminated[i])
             gaps[i], regrets[i] = gap, regret
-        self._read_states(obs)
+        obs = self._read_states(obs)
         self._ended = ended & (self._mode != AutoresetMode.SAME_STEP)
         self._regret += regrets
         self.cumulative_action_gap = self.cumulative_action_gap + gaps
         infos = {**infos, "action_gap": gaps, "_action_gap": live}
-        if self._has_policy:
+        if self._agents is not None:
             infos.update(regret=regrets, _regret=live.copy())
         return obs, rewards, terminated, truncated, infos
 
-    def _read_states(self, obs: Any) -> None:
-        self._states = [scorer.state_index(o) for scorer, o in zip(self._scorers, obs, strict=True)]
+    def _read_states(self, obs: Any) -> Any:
+        """Return a copy, since with ``copy=False`` the next step overwrites ``obs``."""
+        n_states, _, start, _ = self._scorers[0].spaces
+        self._states = [check_index("The env's observation", o, start, n_states) for o in obs]
+        return np.array(obs)

@@ -1,11 +1,11 @@
 """Exact per-step regret in any Gymnasium loop."""
 
-from typing import Any, SupportsFloat
+from typing import Any, Self, SupportsFloat
 
 import gymnasium as gym
 
+from ucbq_gym._checks import check_index
 from ucbq_gym._types import AnyEnv
-from ucbq_gym.mdp.kernels import layers, read_kernel, read_spaces
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.regret.scorer import Scorer
 
@@ -15,27 +15,17 @@ NO_POLICY = (
 )
 
 
-def make_scorer(
-    env: AnyEnv, agent: Any, gamma: float | None, mdp: FiniteMDP | None, check_rewards: bool
-) -> Scorer:
-    spaces = read_spaces(env)
-    if any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env)):
-        raise ValueError(
-            "Autoreset turns resets into steps, which are not transitions of the MDP. Put it "
-            "outside RegretWrapper, or leave it out."
-        )
-    return Scorer(read_kernel(env) if mdp is None else mdp, spaces, agent, gamma, check_rewards)
-
-
 class RegretWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Adds ``info["regret"]``, V*(s) − V^π(s), and ``info["action_gap"]``, V*(s) − Q*(s, a).
 
     Both are exact, in the env's reward units. π is ``agent.policy`` when `step` is called. The
-    wrapper raises at the first transition that the kernel rules out, and at an action that π
-    cannot have chosen.
+    wrapper raises at the first transition that the kernel rules out, and at an action that is
+    forbidden or that π cannot have chosen. It warns once actions, transitions or noisy rewards
+    are beyond chance from their stated distributions.
 
     Args:
-        agent: any object with a ``policy`` array. Without one, only action gaps are reported.
+        agent: any object with a ``policy`` array; or a policy array or a fixed function, as
+            `OutsideAgent` takes them. Without one, only action gaps are reported.
         gamma: the discount, if there is no agent or it has no ``gamma``.
         mdp: the kernel that the env follows, if that is not the one it exposes.
         check_rewards: False if the kernel holds the means of noisy rewards.
@@ -57,7 +47,13 @@ class RegretWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         mdp: FiniteMDP | None = None,
         check_rewards: bool = True,
     ) -> None:
-        self._scorer = make_scorer(env, agent, gamma, mdp, check_rewards)
+        if agent is _LeftBehind:
+            raise ValueError(
+                "This spec has been pickled, so it would score a frozen copy of the agent. Make "
+                "the env without RegretWrapper and wrap it here; for a vector env, use "
+                "VectorRegretWrapper."
+            )
+        self._scorer = Scorer(env, agent, gamma, mdp, check_rewards)
         gym.utils.RecordConstructorArgs.__init__(
             self,
             _disable_deepcopy=True,
@@ -66,9 +62,12 @@ class RegretWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             mdp=mdp,
             check_rewards=check_rewards,
         )
+        self._arguments: dict[str, Any] = self._saved_kwargs
+        self._saved_kwargs = _LiveArguments(self._arguments)
         gym.Wrapper.__init__(self, env)
         self._state: int | None = None
         self._regret = 0.0
+        self._unknown = NO_POLICY if agent is None else None  # why there is no cumulative regret
         self.cumulative_action_gap = 0.0
 
     @property
@@ -78,16 +77,17 @@ class RegretWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     @property
     def cumulative_regret(self) -> float:
-        """The regret of every step so far. Resets do not clear it."""
-        if self._scorer.agent is None:
-            raise AttributeError(NO_POLICY)
+        """The regret of every step so far, those of `simulate` too. Resets do not clear it."""
+        if self._unknown:
+            raise AttributeError(self._unknown)
         return self._regret
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         obs, info = self.env.reset(seed=seed, options=options)
-        self._state = self._scorer.state_index(obs)
+        n_states, _, start, _ = self._scorer.spaces
+        self._state = check_index("The env's observation", obs, start, n_states)
         return obs, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
@@ -96,10 +96,39 @@ class RegretWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             raise gym.error.ResetNeeded("Call reset() at the start and after each termination.")
         index, gap, regret = scorer.score(state, action)
         obs, reward, terminated, truncated, info = self.env.step(action)
-        successor = scorer.verify(state, index, reward, obs, terminated)
+        successor = scorer.verifier.verify(state, index, reward, obs, terminated)
         self._state = None if terminated else successor
         self.cumulative_action_gap += gap
         if scorer.agent is None:
             return obs, reward, terminated, truncated, {**info, "action_gap": gap}
         self._regret += regret
         return obs, reward, terminated, truncated, {**info, "action_gap": gap, "regret": regret}
+
+    def _catch_up(self, state: int | None, gap: float, regret: float | None) -> None:
+        """Take in steps that `simulate` took beneath this wrapper."""
+        self._state = state
+        self.cumulative_action_gap += gap
+        self._regret += regret or 0.0
+        if regret is None and not self._unknown:
+            self._unknown = (
+                "cumulative_regret is unknown: simulate took steps in this env without the exact "
+                "regret of this wrapper's agent. Read its result, or wrap the env afresh."
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _cached_spec=None)
+        self._saved_kwargs = _LiveArguments(self._arguments)
+
+
+class _LeftBehind:
+    """Stands for the agent in a spec that has been parted from it."""
+
+
+class _LiveArguments(dict[str, Any]):
+    """Gymnasium copies specs freely, but a copy of the agent would never learn."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return type(self)({name: memo.get(id(value), value) for name, value in self.items()})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, ({**self} if self.get("agent") is None else {**self, "agent": _LeftBehind},)

@@ -24,8 +24,8 @@ from ucbq_gym.agents.registry import AGENTS, find_agent, make_agent
 from ucbq_gym.envs.finite import FiniteMDPEnv
 from ucbq_gym.mdp.kernels import layers, read_kernel
 from ucbq_gym.mdp.outcomes import MAX_REWARD
-from ucbq_gym.regret.drivers import follows_kernel, time_limit
 from ucbq_gym.regret.simulation import MEASURES, make_driver, simulate
+from ucbq_gym.regret.stack import follows_kernel, time_limit
 from ucbq_gym.studies.description import Entry, Study
 from ucbq_gym.studies.sources import make_env
 

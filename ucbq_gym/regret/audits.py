@@ -1,0 +1,102 @@
+"""Statistical tests for what no single step shows: that draws follow their stated distributions.
+
+Each holds at all times at once, so that a run of any length is very unlikely to be accused by
+chance. Evidence is never proof, so they warn, once, and the run goes on.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ucbq_gym._types import Floats
+
+BATCH = 128  # draws between two looks at the evidence
+_DRAW_LOG_ODDS = 20.0  # against a false alarm
+_REWARD_LOG_ODDS = 11.0
+
+
+class DrawAudit:
+    """Are outcomes drawn with their stated probabilities?
+
+    It follows two sums that have mean 0 if so: of how likely the drawn outcomes were, and of what
+    they were worth. The bound on them is Freedman's inequality.
+    """
+
+    def __init__(self) -> None:
+        self.draws = 0
+        self._sums = np.zeros((2, 2))
+        self._failed = False
+
+    def add(self, evidence: Floats) -> bool:
+        """Take in rows from `weigh`. True, once, when the sums are beyond chance."""
+        self.draws += len(evidence)
+        self._sums += evidence.sum(axis=0).reshape(2, 2)
+        deviation, variance = self._sums
+        bound = 1.1 * np.sqrt(2 * _DRAW_LOG_ODDS * variance) + 2 / 3 * _DRAW_LOG_ODDS
+        failed_now = not self._failed and bool((np.abs(deviation) > bound).any())
+        self._failed |= failed_now
+        return failed_now
+
+
+def weigh(chances: Floats, worth: Floats, drawn: Any) -> Floats:
+    """For each row of outcomes: the two sums' terms for the drawn one, and their variances."""
+    possible = chances > 0
+    worth = np.where(possible, worth, np.inf)
+    worth = np.where(possible, worth - worth.min(axis=1, keepdims=True), 0.0)
+    scores = np.array([chances, worth / np.maximum(worth.max(axis=1, keepdims=True), 1e-300)])
+    scores -= (scores * chances).sum(axis=2, keepdims=True)
+    deviations = scores[:, np.arange(len(chances)), drawn]
+    return np.vstack([deviations, (scores**2 * chances).sum(axis=2)]).T
+
+
+class RewardAudit:
+    """Are the kernel's rewards the means of those paid?
+
+    Errors are pooled over all steps, over those with the same mean in the kernel, and for each
+    pair. The bound is Bernstein's inequality with the variance as seen, which allows for rare
+    rewards anywhere in ``bounds``, the least and greatest possible, if they are known.
+    """
+
+    def __init__(self, kernel_range: tuple[float, float], bounds: Any) -> None:
+        self._known = bounds is not None
+        ends = [*kernel_range, *(bounds if self._known else ())]
+        self._low, self._high = min(ends), max(ends)
+        self._rounding = 1e-6 * max(map(abs, kernel_range))
+        # A pool holds its count, the next count to look at, and the sums of the kernel's means,
+        # the errors and their squares.
+        self._pools: tuple[dict[Any, list[float]], ...] = ({}, {}, {})
+
+    def add(self, pair: int, mean: float, reward: float) -> tuple[int, float, float] | None:
+        """The size of a pool that is now beyond chance, its mean as paid and its kernel's mean."""
+        if not self._low <= reward <= self._high:
+            self._low, self._high = min(self._low, reward), max(self._high, reward)
+        error = reward - mean
+        for pools, key in zip(self._pools, (None, mean, (pair, mean)), strict=True):
+            if (pool := pools.get(key)) is None:
+                pool = pools[key] = [0, 8, 0.0, 0.0, 0.0]
+            pool[0] += 1
+            pool[2] += mean
+            pool[3] += error
+            pool[4] += error * error
+            if pool[0] >= pool[1]:
+                count, pool[1] = pool[0], 1.05 * pool[0]
+                stated, offset, square = (total / count for total in pool[2:])
+                if self._is_beyond_chance(count, stated, offset, square, len(pools)):
+                    return int(count), stated + offset, stated
+        return None
+
+    def _is_beyond_chance(
+        self, count: float, stated: float, offset: float, square: float, n_pools: int
+    ) -> bool:
+        log_odds = _REWARD_LOG_ODDS + math.log(n_pools)
+        variance = max(square - offset**2, 0.0)
+        paid = stated + offset
+        unseen = self._high - paid if offset < 0 else paid - self._low
+        if not self._known:
+            unseen = self._high - self._low
+            if abs(paid) <= 1e-9 * abs(stated):  # all that a rare prize shows until it comes
+                unseen = max(unseen, 1000 * abs(stated))
+        # Small samples understate their variance, as in Student's t.
+        spread = math.sqrt(variance * math.expm1(2 * log_odds / count))
+        return abs(offset) > spread + unseen * min(1.0, log_odds / count) + self._rounding

@@ -1,0 +1,145 @@
+"""What `simulate` returns."""
+
+from dataclasses import dataclass
+
+from ucbq_gym._display import html_table, text_summary
+from ucbq_gym._types import Floats, Ints
+from ucbq_gym.mdp.model import FiniteMDP
+
+# Each measure, with the curve that stands for it and that curve's label.
+MEASURES = {
+    "exact": ("regret", "cumulative regret"),
+    "checkpoints": ("step_regret", "regret of the checkpoint step"),
+    "action-gap": ("action_gap", "cumulative action gap"),
+    "sampled": ("regret_estimate", "estimated cumulative regret"),
+    "reward": ("reward", "cumulative reward"),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """What one call of `simulate` measured, in the env's reward units.
+
+    ``curves`` holds these, as of each checkpoint. All but ``step_regret`` are cumulative.
+
+    | Curve | Measures |
+    |---|---|
+    | ``reward``; ``episodes`` finished, and ``episode_return``, the sum of their returns | all |
+    | ``switches`` | all, if the agent has a policy |
+    | ``action_gap``; ``realised_discounted_regret``, Σ (1−γ)V*(s_t) − r_t | all but "reward" |
+    | ``realised_average_regret``, T g* − Σ r_t | the same, if all states have one optimal gain |
+    | ``step_regret``, the exact regret of the checkpoint's own step | "exact", "checkpoints" |
+    | ``regret`` | "exact" |
+    | ``regret_estimate``, ``regret_estimate_low``, ``regret_estimate_high`` | "sampled" |
+
+    Attributes:
+        measure: as given to `simulate`.
+        steps: the checkpoints. The last is the number of steps taken.
+        nonstationary_regret_estimate: Σ V*(s_t) minus the realised discounted return from t. It
+            is a noisy estimate, and None unless the measure is "exact".
+        seconds: the time taken, without set-up and compilation.
+        compiled: False if the agent or the env had to be stepped in Python.
+        visits: ``(S,)``, the steps taken in each state.
+        state_regret: ``(S,)``, the regret of those steps. None unless the measure is "exact".
+        agent: the agent's name.
+        mdp: the model, for its names and map; None if the env was not held to one.
+        hint: what "sampled" would have saved, if exact regret took most of a long run.
+    """
+
+    measure: str
+    steps: Ints
+    curves: dict[str, Floats]
+    nonstationary_regret_estimate: float | None
+    seconds: float
+    compiled: bool
+    visits: Ints | None = None
+    state_regret: Floats | None = None
+    agent: str = "agent"
+    mdp: FiniteMDP | None = None
+    hint: str | None = None
+
+    @property
+    def regret(self) -> Floats:
+        """Cumulative regret at the checkpoints."""
+        return self._curve("regret", "exact cumulative regret", "exact")
+
+    @property
+    def total_regret(self) -> float:
+        return float(self.regret[-1])
+
+    @property
+    def regret_estimate(self) -> float:
+        """An unbiased estimate of the whole run's regret."""
+        return float(self._curve("regret_estimate", "an estimate of regret", "sampled")[-1])
+
+    @property
+    def regret_interval(self) -> tuple[float, float]:
+        """The 95% interval for this run's regret. It says nothing of other seeds."""
+        low, high = (
+            float(self._curve(f"regret_estimate_{end}", "an interval", "sampled")[-1])
+            for end in ("low", "high")
+        )
+        return low, high
+
+    @property
+    def total_reward(self) -> float:
+        return float(self.curves["reward"][-1])
+
+    @property
+    def total_action_gap(self) -> float:
+        return float(self._curve("action_gap", "action gaps", "action-gap")[-1])
+
+    @property
+    def episodes(self) -> int:
+        """The number of episodes that ended, by termination or truncation."""
+        return int(self.curves["episodes"][-1])
+
+    @property
+    def mean_episode_return(self) -> float:
+        """The mean undiscounted return of those episodes; NaN if there are none."""
+        return float(self.curves["episode_return"][-1]) / (self.episodes or float("nan"))
+
+    @property
+    def switches(self) -> int:
+        """The number of steps after which the policy was a different one."""
+        if "switches" not in self.curves:
+            raise AttributeError("The agent has no `policy`, so its switches were not counted.")
+        return int(self.curves["switches"][-1])
+
+    def __repr__(self) -> str:
+        return text_summary("Simulation", self._facts())
+
+    def _repr_html_(self) -> str:
+        return html_table("Simulation", self._facts().items())
+
+    def _curve(self, name: str, what: str, measure: str) -> Floats:
+        if name not in self.curves:
+            raise AttributeError(
+                f"measure={self.measure!r} does not give {what}. Read "
+                f"curves[{MEASURES[self.measure][0]!r}], or simulate with measure={measure!r}."
+            )
+        return self.curves[name]
+
+    def _facts(self) -> dict[str, str]:
+        facts = {}
+        if self.measure == "exact":
+            facts["regret"] = _number(self.total_regret)
+        elif self.measure == "sampled":
+            low, high = map(_number, self.regret_interval)
+            facts["estimated regret"] = f"{_number(self.regret_estimate)} (95%: {low} to {high})"
+        elif self.measure == "checkpoints":
+            facts["last step's regret"] = _number(self.curves["step_regret"][-1])
+        elif self.measure == "action-gap":
+            facts["action gap"] = _number(self.total_action_gap)
+        sign, name = (-1, "cost") if self.mdp and self.mdp.costs else (1, "reward")
+        facts[name] = _number(sign * self.total_reward)
+        if "episodes" in self.curves and self.episodes:
+            facts[f"{name} per episode"] = _number(sign * self.mean_episode_return)
+        facts["steps"] = f"{self.steps[-1]:,}"
+        if "switches" in self.curves:
+            facts["switches"] = f"{self.switches:,}"
+        return {**facts, "agent": self.agent}
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value + 0.0:.4g}"

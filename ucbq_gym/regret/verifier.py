@@ -1,0 +1,152 @@
+"""Checking a real env's steps against the kernel that regret is computed from."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ucbq_gym._checks import brief, check_index, check_reward
+from ucbq_gym._types import Floats
+from ucbq_gym._warn import warn
+from ucbq_gym.mdp.kernels import Spaces
+from ucbq_gym.mdp.model import FiniteMDP
+from ucbq_gym.regret.audits import BATCH, DrawAudit, RewardAudit, weigh
+
+REMEMBERED = 100_000
+_CURE = (
+    "Regret from this kernel would be wrong. If a wrapper changes the env, give the FiniteMDP "
+    "that it really follows, as in RegretWrapper(env, agent, mdp=...), which simulate takes too."
+)
+
+
+class _Allowed(NamedTuple):
+    """A transition that the kernel allows."""
+
+    successor: int
+    evidence: bytes  # for the audit of probabilities; empty if there was no other way to go
+    mean_reward: float
+
+
+class Verifier:
+    """Refuses a step that the kernel rules out, and warns when many add up to another kernel.
+
+    Args:
+        values: V*, by which the audit knows which outcomes matter.
+        reward_bounds: the least and greatest reward that the env can pay, if that is known.
+
+    Attributes:
+        refusal: why a step was refused, if one was.
+    """
+
+    def __init__(
+        self,
+        mdp: FiniteMDP,
+        spaces: Spaces,
+        values: Floats,
+        check_rewards: bool,
+        reward_bounds: Any,
+    ) -> None:
+        self._mdp, self._spaces, self._values = mdp, spaces, values
+        self.check_rewards = check_rewards
+        self.refusal: str | None = None
+        self._allowed: dict[tuple[Any, ...], _Allowed] = {}
+        self._worthless: dict[int, bool] = {}
+        self._evidence: list[bytes] = []
+        self._transitions = DrawAudit()
+        self._rewards = None if check_rewards else RewardAudit(mdp.reward_range, reward_bounds)
+
+    def verify(self, state: int, action: int, reward: Any, obs: Any, terminated: Any) -> int:
+        """Return the next state's index, if the kernel allows this transition."""
+        try:
+            successor, evidence, _ = self._allowed[state, action, reward, obs, terminated]
+        except (KeyError, TypeError):
+            successor, evidence, _ = self._verify_anew(state, action, reward, obs, terminated)
+        if evidence:
+            self._evidence.append(evidence)
+            if len(self._evidence) == BATCH:
+                self._audit_transitions()
+        return successor
+
+    def _verify_anew(
+        self, state: int, action: int, reward: Any, obs: Any, terminated: Any
+    ) -> _Allowed:
+        n_states, n_actions, start, _ = self._spaces
+        successor = check_index("The env's observation", obs, start, n_states)
+        reward = check_reward(reward)
+        paid = reward if self.check_rewards else None
+        key = (state, action, paid, successor + start, bool(terminated))
+        if (allowed := self._allowed.get(key)) is None:
+            allowed = self._look_up(state, action, successor, bool(terminated), paid)
+            if len(self._allowed) < REMEMBERED:
+                self._allowed[key] = allowed
+        pair = state * n_actions + action
+        if self._rewards and (found := self._rewards.add(pair, allowed.mean_reward, reward)):
+            self._rewards = None
+            warn(
+                f"The env does not pay the kernel's mean rewards: {found[0]:,} steps such as "
+                f"{self._mdp.names.pair(state, action)} paid {found[1]:.4g} on average, where the "
+                f"kernel has {found[2]:.4g}. That is beyond chance, unless rare rewards lie "
+                f"outside the agent's reward_range. {_CURE}"
+            )
+        return allowed
+
+    def _look_up(
+        self, state: int, action: int, successor: int, terminated: bool, reward: float | None
+    ) -> _Allowed:
+        mdp = self._mdp
+        outcomes, pair = mdp.outcomes, state * mdp.n_actions + action
+        row = slice(*outcomes.offsets[pair : pair + 2].tolist())
+        arrives = outcomes.next_state[row] == successor
+        matches = arrives & (outcomes.terminated[row] == terminated)
+        # Array models end an episode by entering a state from which nothing more is paid.
+        if (arrives != matches).any() and self._is_worthless(successor):
+            matches = arrives
+        step = f"Playing {mdp.names.pair(state, action)} led to {mdp.names.state(successor)}"
+        rewards, chances = outcomes.reward[row][matches].tolist(), outcomes.probability[row]
+        slack = 1e-12 * max(map(abs, mdp.reward_range))
+        if not rewards:
+            self.refusal = (
+                f"{step} with terminated={terminated}, which the kernel rules out. {_CURE}"
+            )
+        elif reward is not None and not any(
+            math.isclose(reward, value, rel_tol=1.2e-7, abs_tol=slack) for value in rewards
+        ):
+            self.refusal = (
+                f"{step} with reward {reward}, but the kernel pays {brief(sorted(set(rewards)))}. "
+                f"{_CURE} Only if the kernel holds the means of noisy rewards, give that wrapper "
+                "check_rewards=False."
+            )
+        if self.refusal:
+            raise ValueError(self.refusal)
+        mean = rewards[0] if len(rewards) == 1 else np.average(rewards, weights=chances[matches])
+        evidence = b""
+        if not arrives.all():
+            states, which = np.unique(outcomes.next_state[row], return_inverse=True)
+            merged = np.bincount(which, chances)
+            evidence = weigh(merged[None], self._values[states][None], which[arrives][:1]).tobytes()
+        return _Allowed(successor, evidence, float(mean))
+
+    def _is_worthless(self, state: int) -> bool:
+        """Whether no policy is ever paid anything from this state on."""
+        if state not in self._worthless:
+            outcomes, n_actions = self._mdp.outcomes, self._mdp.n_actions
+            waiting, found, pays = [state], {state}, False
+            while waiting and not pays:
+                first = waiting.pop() * n_actions
+                rows = slice(outcomes.offsets[first], outcomes.offsets[first + n_actions])
+                pays = bool(outcomes.reward[rows].any())
+                new = set(outcomes.next_state[rows][~outcomes.terminated[rows]].tolist()) - found
+                found |= new
+                waiting += new
+            self._worthless[state] = not pays
+        return self._worthless[state]
+
+    def _audit_transitions(self) -> None:
+        evidence = np.frombuffer(b"".join(self._evidence)).reshape(BATCH, -1)
+        self._evidence.clear()
+        if self._transitions.add(evidence):
+            warn(
+                f"The env does not move with the kernel's probabilities: after "
+                f"{self._transitions.draws:,} random transitions, the difference is beyond chance. "
+                f"{_CURE} Resetting with the same seed in every episode has this effect too."
+            )
