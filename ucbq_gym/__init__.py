@@ -7,6 +7,7 @@ from ucbq_gym.agents.outside import OutsideAgent
 from ucbq_gym.agents.registry import AGENTS, make_agent
 from ucbq_gym.agents.storage import load_agent
 from ucbq_gym.agents.vector import VectorAgent
+from ucbq_gym.envs.discovery import discover
 from ucbq_gym.envs.discrete_observation import DiscreteObservation
 from ucbq_gym.envs.finite import FiniteMDPEnv
 from ucbq_gym.envs.registration import register_built_ins as _register_built_ins
@@ -32,6 +33,7 @@ __all__ = [
     "VectorAgent",
     "VectorRegretWrapper",
     "compare",
+    "discover",
     "load_agent",
     "load_results",
     "make_agent",

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbq_gym._atomic import atomic_write
+from ucbq_gym._checks import brief
 from ucbq_gym._memory import check_memory
 from ucbq_gym._types import AnyPath
 
@@ -33,7 +34,7 @@ def read_arrays(path: AnyPath, kind: str) -> dict[str, NDArray[Any]]:
         except _DAMAGE as error:
             raise ValueError(
                 f"{Path(path)} is not a whole {kind} file: it is truncated, damaged or of another "
-                f"kind ({error}). Save it again."
+                f"kind ({str(error)[:120]}). Save it again."
             ) from None
 
 
@@ -48,12 +49,14 @@ def take_header(arrays: dict[str, NDArray[Any]]) -> Any:
 def check_header(header: Any, path: AnyPath, kind: str, newest: int) -> dict[str, Any]:
     found = header.get("format") if isinstance(header, dict) else None
     if found != kind:
-        raise ValueError(f"{path} is not a {kind} file" + (f": it is a {found}." if found else "."))
+        raise ValueError(
+            f"{path} is not a {kind} file" + (f": it is a {str(found)[:40]}." if found else ".")
+        )
     version = header.get("version")
     if version not in range(1, newest + 1):
         cure = "Upgrade ucbq-gym" if type(version) is int else "It must be a whole number"
         raise ValueError(
-            f"{path} has format version {version!r}, and this release reads versions up to "
+            f"{path} has format version {brief(version)}, and this release reads versions up to "
             f"{newest}. {cure}."
         )
     return dict(header)
@@ -63,7 +66,7 @@ def plain(value: Any) -> Any:
     """Let `json.dumps` write NumPy values."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    raise TypeError(f"{value!r} cannot be stored as JSON; use numbers, text, lists or dicts.")
+    raise TypeError(f"{brief(value)} cannot be stored as JSON; use numbers, text, lists or dicts.")
 
 
 # What zipfile and NumPy raise, depending on which bytes are wrong.

@@ -39,6 +39,7 @@ class FiniteMDPEnv(gym.Env[Any, Any]):
             )
         if render_mode is not None:
             check_choice("render_mode", render_mode, self.metadata["render_modes"])
+        mdp.warn_if_stuck()
         self._mdp = mdp
         self.observation_space = gym.spaces.Discrete(mdp.n_states)
         self.action_space = gym.spaces.Discrete(mdp.n_actions)
@@ -91,7 +92,11 @@ class FiniteMDPEnv(gym.Env[Any, Any]):
                 f"{brief(np.flatnonzero(masks[self.s]).tolist())}, as in "
                 "env.action_space.sample(info['action_mask'])."
             )
-        entry = bisect_right(sums, self.np_random.random(), first, last)
+        draw = self.np_random.random()
+        if sums:
+            entry = bisect_right(sums, draw, first, last)
+        else:
+            entry = first + bisect_right(self.mdp.outcomes.probability[first:last].cumsum(), draw)
         self.s = state = next_state[entry]
         info = {} if masks is None else {"action_mask": masks[state].copy()}
         return state, reward[entry], terminated[entry], False, info

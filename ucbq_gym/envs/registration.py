@@ -8,7 +8,6 @@ from typing import Any
 import gymnasium as gym
 
 from ucbq_gym._checks import check_choice
-from ucbq_gym._types import AnyPath
 from ucbq_gym.envs import catalogue, operations
 from ucbq_gym.envs.finite import FiniteMDPEnv
 from ucbq_gym.envs.gridworld import GridWorldEnv
@@ -60,18 +59,33 @@ def register_built_ins() -> None:
             gym.register(f"ucbq/{name}-v0", f"{__name__}:make_built_in", kwargs={"name": name})
 
 
+def as_mdp(source: Any, **options: Any) -> FiniteMDP:
+    """From a `FiniteMDP`, a file's path, or anything that `FiniteMDP.from_table` reads."""
+    if isinstance(source, FiniteMDP):
+        if options:
+            raise ValueError(f"Give {', '.join(options)} when building the FiniteMDP, not here.")
+        return source
+    if isinstance(source, str | os.PathLike):
+        return FiniteMDP.load(source, **options)
+    return FiniteMDP.from_table(source, **options)
+
+
 def register_mdp(
-    id: str, mdp_or_path: FiniteMDP | AnyPath, *, max_episode_steps: int | None = None
+    id: str, mdp_or_path: Any, *, max_episode_steps: int | None = None, **options: Any
 ) -> None:
-    """Make ``gym.make(id)`` return a `FiniteMDPEnv`. A file is read now, and only once.
+    """Make ``gym.make(id)`` return a `FiniteMDPEnv`.
+
+    Args:
+        id: a Gymnasium id, such as "Machine-v0".
+        mdp_or_path: a `FiniteMDP`; a file, which is read now and only once; or a data frame, a
+            dict of columns or a toy-text table ``P``.
+        max_episode_steps: a time limit.
+        **options: for `FiniteMDP.load` or `FiniteMDP.from_table`, such as ``start``.
 
     Example:
         >>> register_mdp("Coin-v0", FiniteMDP([[[1.0], [1.0]]], [[0, 1]]))
         >>> gym.make("Coin-v0").action_space
         Discrete(2)
     """
-    mdp = FiniteMDP.load(mdp_or_path) if isinstance(mdp_or_path, str | os.PathLike) else mdp_or_path
-    if not isinstance(mdp, FiniteMDP):
-        raise ValueError(f"Expected a FiniteMDP or the path of one, got {mdp!r}.")
-    entry_point = f"{FiniteMDPEnv.__module__}:FiniteMDPEnv"
+    mdp, entry_point = as_mdp(mdp_or_path, **options), f"{FiniteMDPEnv.__module__}:FiniteMDPEnv"
     gym.register(id, entry_point, max_episode_steps=max_episode_steps, kwargs={"mdp": mdp})

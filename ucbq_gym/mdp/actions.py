@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ucbq_gym._checks import brief
-from ucbq_gym._types import Flags
+from ucbq_gym._types import Flags, Indices, Ints
 from ucbq_gym._warn import warn
-from ucbq_gym.mdp.outcomes import Columns, Names, OutcomeError, as_flags, as_indices
+from ucbq_gym.mdp.outcomes import Columns, Names, OutcomeError, Outcomes, as_flags, as_indices
 
 # A sign or a decimal point is part of a number: "move -1" is not "move 1", nor "1.5" "15".
-_WORD = re.compile(r"(?:(?<![^\W_])[-+])?\d+(?:\.\d+)?|[^\W\d_]|[<>=≤≥%$€£¥←-⇿]")
+_WORD = re.compile(r"(?:(?<![^\W_])-|\+)?\d+(?:\.\d+)?|[^\W\d_]|[<>=≤≥%$€£¥←-⇿]")
 
 
 def read_terminal(terminal: Any, n_states: int, names: Names) -> Flags:
@@ -64,7 +64,7 @@ def allowed_pairs(
         state = int((stuck & ~ends).argmax())
         raise OutcomeError(
             f"The {names.state(state)} has no allowed action. Give it one, or if episodes end "
-            "there, list it in terminal=.",
+            "there, mark it as terminal.",
             np.flatnonzero(columns.state == state)[:1].tolist(),
         )
     allowed[stuck] = True
@@ -76,27 +76,31 @@ def allowed_pairs(
             np.flatnonzero(columns.state == np.argwhere(missing & allowed)[0, 0])[:1].tolist(),
         )
     if action_mask is None and missing.any():
-        refuse_lookalikes(columns, names)
-        warn(f"{describe_missing(missing, names)} If that is meant, pass action_mask= to say so.")
+        refuse_lookalikes(
+            columns.state, columns.action, names, "If both are meant, pass action_mask=."
+        )
+        warn(f"{describe_missing(missing, listed, names)} If that is meant, pass action_mask=.")
     return allowed
 
 
-def describe_missing(missing: Flags, names: Names) -> str:
-    """Names the action that fewest states have, since a misspelt one is rare."""
+def describe_missing(missing: Flags, listed: Flags, names: Names) -> str:
+    """Names the rarest action and the state with the fewest, since a misspelt name is rare."""
     action = int(missing.sum(axis=0).argmax())
-    state = int(missing[:, action].argmax())
+    state = int(missing.sum(axis=1).argmax())
     return (
         f"The states' action sets differ: {int(missing.sum()):,} of {missing.size:,} state-action "
-        f"pairs have no transitions, such as {names.pair(state, action)}. Those actions are taken "
-        "as not allowed there."
+        "pairs have no transitions, and are taken as not allowed. Check for a misspelt name: "
+        f"{names.action(action)} is in only {listed[:, action].sum():,} of {len(listed):,} "
+        f"states, and {names.state(state)} has only {listed[state].sum():,} of "
+        f"{listed.shape[1]:,} actions."
     )
 
 
-def refuse_lookalikes(columns: Columns, names: Names) -> None:
+def refuse_lookalikes(states: Indices, actions: Indices, names: Names, otherwise: str) -> None:
     """Where pairs may be missing, a misspelt name would pass for a new state or action."""
     for kind, texts, column in (
-        ("action", names.actions, columns.action),
-        ("state", names.states, columns.state),
+        ("action", names.actions, actions),
+        ("state", names.states, states),
     ):
         first: dict[str, int] = {}
         for index, text in enumerate(texts or ()):
@@ -106,7 +110,7 @@ def refuse_lookalikes(columns: Columns, names: Names) -> None:
                 raise OutcomeError(
                     f"The {kind} {brief(text)} and the {kind} {brief(texts[other])} differ only by "
                     "case, spacing or punctuation, and some state-action pairs are missing. "
-                    "Spell them alike, or give them names that differ more.",
+                    f"Spell them alike. {otherwise}",
                     min(uses, key=len)[:1].tolist(),
                 )
 
@@ -135,6 +139,18 @@ def end_episodes(columns: Columns, ends: Flags, allowed: Flags, names: Names) ->
         probability=np.where(inside, 0.0, columns.probability)
     )
     return Columns(*(np.concatenate(parts) for parts in zip(kept, loops, strict=True)))
+
+
+def absorbing_states(outcomes: Outcomes, n_actions: int) -> Ints:
+    """States that no action leaves, ends or is paid in, as array models write an episode's end."""
+    bounds = outcomes.offsets[::n_actions]
+    first = bounds[:-1]
+    states = np.flatnonzero(outcomes.next_state[first] == np.arange(len(first)))
+    lengths = bounds[states + 1] - bounds[states]
+    entry = np.arange(lengths.sum()) + (bounds[states] - lengths.cumsum() + lengths).repeat(lengths)
+    owner = states.repeat(lengths)
+    moves = (outcomes.next_state[entry] != owner) | outcomes.terminated[entry]
+    return np.setdiff1d(states, owner[moves | (outcomes.reward[entry] != 0)])
 
 
 def _read_mask(action_mask: Any, shape: tuple[int, int]) -> Flags:

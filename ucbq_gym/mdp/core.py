@@ -8,9 +8,10 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ucbq_gym._checks import check_count, check_flag
+from ucbq_gym._checks import brief, check_count, check_flag
 from ucbq_gym._types import Flags, Floats
-from ucbq_gym.mdp.actions import allowed_pairs, end_episodes, read_terminal
+from ucbq_gym._warn import warn
+from ucbq_gym.mdp.actions import absorbing_states, allowed_pairs, end_episodes, read_terminal
 from ucbq_gym.mdp.grid import Grid
 from ucbq_gym.mdp.outcomes import (
     Columns,
@@ -40,6 +41,7 @@ class Model:
     costs: bool = False
     grid: Grid | None = None
     start_assumed: bool = False  # an env's kernel was read without looking for its start
+    traps_meant: bool = False  # the user said that no state is terminal
 
     @classmethod
     def from_outcomes(
@@ -102,11 +104,14 @@ class Model:
             state_names=names.states,
             action_names=names.actions,
             costs=bool(costs),
+            traps_meant=terminal is not None and not ends.any(),
         )
 
     @classmethod
     def of(cls, model: "Model | None" = None, **fields: Any) -> Self:
         """For readers: take valid ``fields`` unchecked, and the rest from ``model``."""
+        if isinstance(model, cls) and not fields:
+            return model
         built = object.__new__(cls)
         vars(built).update(model.__getstate__() if model else {}, **fields)
         return built
@@ -148,6 +153,33 @@ class Model:
         for column in (*self.outcomes, self.start):
             digest.update(column.data)
         return digest.hexdigest()
+
+    def warn_if_stuck(self) -> None:
+        """Before a run: say so if it would sit for ever in a state that was meant as an end."""
+        outcomes, first = self.outcomes, int(self.start.argmax())
+        row = slice(*outcomes.offsets[[first * self.n_actions, (first + 1) * self.n_actions]])
+        idle = (outcomes.next_state[row] == first).all() and not outcomes.reward[row].any()
+        if self.traps_meant or self.reward_range == (0, 0):
+            return
+        if idle and self.start[first] == 1 and not self.start_assumed:
+            warn(
+                f"Every run starts in {self.names.state(first)}, which it never leaves and which "
+                "pays nothing, so regret is 0 whatever the agent does. Give the MDP a start=."
+            )
+        elif len(absorbing := absorbing_states(outcomes, self.n_actions)):
+            entering = np.flatnonzero(
+                np.isin(outcomes.next_state, absorbing) & ~outcomes.terminated
+            )
+            source = np.searchsorted(outcomes.offsets[:: self.n_actions], entering, "right") - 1
+            reached = outcomes.next_state[entering]
+            if traps := np.unique(reached[reached != source]).tolist():
+                warn(
+                    f"The {self.names.state(traps[0])} is absorbing, but entering it does not end "
+                    "the episode, so a run stays there for ever and gathers no more regret. If "
+                    f"episodes end there, build the MDP with terminal="
+                    f"{brief([self.states[trap] for trap in traps])}. For a trap that is meant, "
+                    "pass terminal=[]."
+                )
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model):

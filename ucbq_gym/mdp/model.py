@@ -1,7 +1,7 @@
 """A finite Markov decision process with a sparse kernel."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +12,15 @@ from ucbq_gym._checks import MAX_GAMMA, check_count, check_gamma, check_number
 from ucbq_gym._display import html_table, text_summary
 from ucbq_gym._types import AnyEnv, AnyPath, Floats, Ints
 from ucbq_gym.mdp.core import Model
-from ucbq_gym.mdp.io.arrays import read_arrays, write_arrays
+from ucbq_gym.mdp.io.arrays import read_arrays, write_arrays, write_pairs
+from ucbq_gym.mdp.io.columns import frame_cells, is_frame
+from ucbq_gym.mdp.io.envs import read_env
+from ucbq_gym.mdp.io.files import load_mdp, save_mdp
+from ucbq_gym.mdp.io.function import MAX_STATES, read_function
+from ucbq_gym.mdp.io.labels import with_start, with_terminal
+from ucbq_gym.mdp.io.nested import read_nested
 from ucbq_gym.mdp.io.policies import read_policies, read_policy
+from ucbq_gym.mdp.io.table import read_table
 from ucbq_gym.mdp.outcomes import check_size, frozen
 from ucbq_gym.mdp.solvers import horizon as finite_horizon
 from ucbq_gym.mdp.solvers import planning, total
@@ -31,14 +38,28 @@ class FiniteMDP(Model):
 
     Args:
         transitions: ``(S, A, S)`` probabilities, indexed ``[s, a, s']``, or a SciPy-sparse
-            ``(S * A, S)`` matrix with row ``s * A + a``.
-        rewards: ``(S, A)``, or shaped like the transitions.
-        start: a state, or ``(S,)`` probabilities. Defaults to state 0.
-        layout: the axis order: "ucbq", "quantecon", "mdptoolbox" or "matrix-mdp".
-        state_names, action_names: optional labels for messages, files and printing.
+            ``(S * A, S)`` matrix with row ``s * A + a``. pandas objects are aligned by label.
+        rewards: ``(S, A)``, or shaped like the transitions. −inf forbids an action.
+        start: a state, or probabilities. Defaults to state 0.
+        layout: the axis order: "ucbq" (the default), "quantecon", "mdptoolbox" or "matrix-mdp".
+        action_mask: ``(S, A)`` flags of the allowed actions.
+        terminal: the states whose entry ends the episode, as a list or as ``(S,)`` flags.
+        s_indices: for QuantEcon's state-action pairs, each row's state.
+        a_indices: for those pairs, each row's action.
+        costs: whether ``rewards`` holds costs. The MDP's rewards are then their negatives.
+        state_names: labels for messages, files and printing.
+        action_names: the same for actions.
+
+    Attributes:
+        n_states: S.
+        n_actions: A.
+        start: ``(S,)`` probabilities.
+        outcomes: the sparse kernel.
+        costs: whether the model was given as costs.
+        grid: the map on which the states lie, or None.
 
     Example:
-        >>> mdp = FiniteMDP([[[1, 0], [0, 1]], [[1, 0], [0, 1]]], [[0, 0], [0, 1]])
+        >>> mdp = FiniteMDP([[[1, 0], [0, 1]]] * 2, [[0, 0], [0, 1]], layout="ucbq")
         >>> mdp.solve(gamma=0.5).values
         array([1., 2.])
     """
@@ -47,52 +68,126 @@ class FiniteMDP(Model):
         self,
         transitions: Any,
         rewards: Any,
-        start: ArrayLike | None = None,
+        start: Any = None,
         *,
-        layout: str = "ucbq",
+        layout: str | None = None,
         action_mask: ArrayLike | None = None,
         terminal: Any = None,
+        s_indices: ArrayLike | None = None,
+        a_indices: ArrayLike | None = None,
+        costs: bool = False,
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
     ) -> None:
-        built = Model.from_outcomes(
-            **read_arrays(transitions, rewards, layout),
-            start=start,
+        model = read_arrays(
+            transitions,
+            rewards,
+            start,
+            layout=layout,
             action_mask=action_mask,
             terminal=terminal,
+            s_indices=s_indices,
+            a_indices=a_indices,
+            costs=costs,
             state_names=state_names,
             action_names=action_names,
         )
-        vars(self).update(vars(built))
+        vars(self).update(vars(model))
 
     @staticmethod
-    def from_env(env: AnyEnv) -> "FiniteMDP":
-        """Read the ``mdp`` attribute or toy-text ``P`` table of an env or one of its wrappers."""
-        from ucbq_gym.mdp.kernels import read_kernel, warn_if_transformed
+    def from_function(
+        step: Callable[[Any, Any], Iterable[Sequence[Any]]],
+        start: Any,
+        actions: Iterable[Any] | Callable[[Any], Iterable[Any]],
+        *,
+        terminal: Any = None,
+        costs: bool = False,
+        max_states: int = MAX_STATES,
+    ) -> "FiniteMDP":
+        """Find every state that can be reached from the start. `states` and `actions` list them.
 
-        mdp = read_kernel(env)
-        warn_if_transformed(env)
-        return mdp
+        Args:
+            step: ``step(state, action)`` yields ``(probability, next_state, reward)``, with
+                ``terminated`` as an optional fourth. States and actions are any hashables.
+            start: a state, or a dict of states and their probabilities.
+            actions: a list, or a function that gives a state's. A state with none is terminal.
+            terminal: a list of states whose entry ends the episode.
+            costs: whether ``step`` yields costs in place of rewards.
+            max_states: refuse as soon as more are found.
+
+        Example:
+            >>> def step(cash, stake):
+            ...     yield 0.4, cash + stake, float(cash + stake == 4)
+            ...     yield 0.6, cash - stake, 0.0
+            >>> mdp = FiniteMDP.from_function(step, 2, lambda s: range(1, min(s, 4 - s) + 1))
+            >>> mdp.solve(1.0).values
+            array([0.  , 0.16, 0.4 , 0.64, 0.  ])
+        """
+        return FiniteMDP.of(read_function(step, start, actions, terminal, max_states, costs))
 
     @staticmethod
-    def load(path: AnyPath, *, encoding: str | None = None) -> "FiniteMDP":
-        """Read a CSV, JSON or NPZ file, or a text map. ``encoding`` overrides the detected one."""
-        from ucbq_gym.mdp.io.files import load_mdp
+    def from_table(table: Any, start: Any = None, *, terminal: Any = None) -> "FiniteMDP":
+        """Read a pandas or Polars frame or a dict of columns, as in CSV, or a toy-text ``P``.
 
-        return load_mdp(path, encoding)
+        Args:
+            table: a row for each outcome, or ``P[state][action] = [(probability, next_state,
+                reward, terminated), ...]``.
+            start: a state, or probabilities. It overrides a start column.
+            terminal: a list of states whose entry ends the episode.
+        """
+        if is_frame(table):
+            model = read_table(frame_cells(table), start is not None)
+        else:
+            model = read_nested(table, start is not None)
+        return FiniteMDP.of(with_start(with_terminal(model, terminal), start))
+
+    @staticmethod
+    def from_env(env: AnyEnv, start: Any = None) -> "FiniteMDP":
+        """Read the ``mdp`` attribute or toy-text ``P`` table of an env or one of its wrappers.
+
+        Unless ``start`` is given, it is the env's ``initial_state_distrib``, or else what resets
+        of a copy show. If those vary, a warning says that it is an estimate.
+        """
+        return FiniteMDP.of(read_env(env, start, check_steps=True))
+
+    @staticmethod
+    def load(
+        path: AnyPath,
+        *,
+        encoding: str | None = None,
+        sheet: str | None = None,
+        start: Any = None,
+        terminal: Any = None,
+    ) -> "FiniteMDP":
+        """Read a CSV, workbook, JSON or NPZ file, or a text map.
+
+        Args:
+            path: the file, whose extension tells its format.
+            encoding: overrides the detected one.
+            sheet: the workbook's sheet, if several hold a table.
+            start: a state, or probabilities. It overrides the file's.
+            terminal: a list of states whose entry ends the episode.
+        """
+        model = load_mdp(path, encoding, sheet, start is not None)
+        return FiniteMDP.of(with_start(with_terminal(model, terminal), start))
 
     def save(self, path: AnyPath) -> None:
         """Write CSV, JSON or NPZ, by the extension. Each loads back exactly."""
-        from ucbq_gym.mdp.io.files import save_mdp
-
         save_mdp(self, path)
 
     def to_arrays(self, layout: str = "ucbq", *, sparse: bool = False) -> tuple[Any, Floats]:
-        """Return transitions in ``layout`` and ``(S, A)`` mean rewards.
+        """Return transitions in ``layout`` and ``(S, A)`` mean rewards, −inf where forbidden.
 
         Arrays cannot say "terminated", so an MDP that terminates gains a last, absorbing state.
         """
-        return write_arrays(self.outcomes, self.n_actions, layout, sparse)
+        return write_arrays(self, layout, sparse)
+
+    def to_pairs(self) -> tuple[Any, Floats, Ints, Ints]:
+        """QuantEcon's form: sparse transitions, rewards, ``s_indices`` and ``a_indices``.
+
+        There is a row for each allowed pair, and an absorbing state as in `to_arrays`.
+        """
+        return write_pairs(self)
 
     def solve(self, gamma: float, *, horizon: int | None = None) -> Solution:
         """Return V*, Q* and an optimal policy.
@@ -164,6 +259,8 @@ class FiniteMDP(Model):
 
     def continuing(self) -> "FiniteMDP":
         """The same MDP with every termination replaced by a draw from the start distribution."""
+        if not self.terminates:
+            self.warn_if_stuck()
         return self._restarting()
 
     def _restarting(self) -> "FiniteMDP":

@@ -102,6 +102,11 @@ def check_names(kind: str, names: Sequence[str] | None, size: int) -> tuple[str,
 
 def as_floats(name: str, values: Any) -> Floats:
     """Convert to float64, refusing text, complex numbers and ragged lists."""
+    if np.ma.is_masked(values):
+        raise ValueError(
+            f"{name} is a masked array. Fill it in with .filled(0), and give the allowed actions "
+            "as action_mask=."
+        )
     try:
         array = np.asarray(values)
         if array.dtype.kind in "biufO":

@@ -1,5 +1,6 @@
 """Inverse-CDF tables, shared by `FiniteMDPEnv` and the compiled loop so that their runs agree."""
 
+import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -10,25 +11,42 @@ from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.mdp.outcomes import Outcomes
 
 SHORT_ROW = 8
+# Past this, short rows are summed as they are read. Waiting for memory hides the cost of that.
+MAX_STORED_SUMS = 4_000_000
 
 
 class Cumulative(NamedTuple):
     """A uniform draw selects the first entry that exceeds it, or else the last."""
 
-    outcomes: Floats  # running sums within each pair; read them through `pick_outcome`
+    outcomes: Floats  # running sums within each pair, or empty; read them through `pick_outcome`
     starts: Floats
     start_states: Ints
 
 
+_tables: dict[int, Cumulative] = {}  # by identity, since hashing an MDP reads all of it
+
+
 def cumulative(mdp: FiniteMDP) -> Cumulative:
-    offsets = mdp.outcomes.offsets
-    sums = mdp.outcomes.probability.copy()
-    lengths = np.diff(offsets)
+    """The tables are built once, and shared by all who sample ``mdp``."""
+    if (known := _tables.get(id(mdp))) is None:
+        start_states = np.flatnonzero(mdp.start)
+        sums = _running_sums(mdp.outcomes)
+        known = _tables[id(mdp)] = Cumulative(sums, mdp.start[start_states].cumsum(), start_states)
+        weakref.finalize(mdp, _tables.pop, id(mdp), None)
+    return known
+
+
+def _running_sums(outcomes: Outcomes) -> Floats:
+    lengths = np.diff(outcomes.offsets)
+    if len(outcomes.probability) > MAX_STORED_SUMS and lengths.max() <= 4 * SHORT_ROW:
+        return np.empty(0)
+    sums = outcomes.probability.copy()
     for length in np.unique(lengths[lengths > 1]):
-        entries = offsets[:-1][lengths == length, None] + np.arange(length)
-        sums[entries] = sums[entries].cumsum(axis=1)
-    start_states = np.flatnonzero(mdp.start)
-    return Cumulative(sums, mdp.start[start_states].cumsum(), start_states)
+        firsts = outcomes.offsets[:-1][lengths == length]
+        for part in np.array_split(firsts, 1 + len(firsts) * length // 2**20):
+            entries = part[:, None] + np.arange(length)
+            sums[entries] = sums[entries].cumsum(axis=1)
+    return sums
 
 
 @inlined

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 
+from ucbq_gym._checks import brief
 from ucbq_gym._text import from_cell
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?|[+-]?inf(inity)?", re.IGNORECASE)
@@ -29,8 +30,8 @@ def decimal_mark(numbers: Iterable[str]) -> str | None:
             shown[marks[-1]] = text
     if len(shown) > 1:
         raise ValueError(
-            f"It mixes decimal points ({shown['.']!r}) and decimal commas ({shown[',']!r}). "
-            "Use one of them throughout."
+            f"It mixes decimal points ({brief(shown['.'])}) and decimal commas "
+            f"({brief(shown[','])}). Use one of them throughout."
         )
     return next(iter(shown), None)
 
@@ -45,8 +46,9 @@ def read_number(text: str, mark: str | None) -> float:
     digits, percent = digits.removesuffix("%").strip(), digits.endswith("%")
     if mark is None and any(pattern.fullmatch(digits) for pattern in _GROUPED.values()):
         raise ValueError(
-            f"{text!r} could have a decimal mark or a thousands separator, and no other number "
-            "in the file tells which. Write it without the separator, or with a fourth decimal"
+            f"{brief(text)} could have a decimal mark or a thousands separator, and no other "
+            "number in the file tells which. Write it without the separator, or with a fourth "
+            "decimal"
         )
     separator = "." if mark == "," else ","
     whole, point, fraction = digits.partition(mark or ".")
@@ -54,7 +56,7 @@ def read_number(text: str, mark: str | None) -> float:
         whole = whole.replace(separator, "")
     plain = whole + ("." if point else "") + fraction
     if separator in whole or not _PLAIN.fullmatch(plain):
-        raise ValueError(f"{text!r} is not a number. Write it like 0.25, 1/4 or 25%")
+        raise ValueError(f"{brief(text)} is not a number. Write it like 0.25, 1/4 or 25%")
     return float(Decimal(plain) / 100) if percent else float(plain)
 
 

@@ -13,6 +13,13 @@ DEFAULT_SLIP = 0.1
 _SYNONYMS = {"F": FLOOR, " ": FLOOR}
 
 
+def looks_like_map(text: str) -> bool:
+    """Whether most symbols are a map's, so that the rest are slips worth pointing out."""
+    symbols = "".join(text[:100_000].upper().split())
+    known = sum(map(symbols.count, (WALL, FLOOR, START, GOAL, HOLE, "F")))
+    return known > len(symbols) / 2
+
+
 def parse_grid(text: str | Sequence[str]) -> Grid:
     """Read ``#`` wall, ``.`` (or ``F`` or a space) floor, ``S`` start, ``G`` goal, ``H`` hole."""
     lines = text.splitlines() if isinstance(text, str) else text

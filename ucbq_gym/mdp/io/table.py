@@ -1,113 +1,205 @@
-"""MDPs as CSV tables with one row for each outcome. docs/formats.md describes the form."""
+"""MDPs as tables with one row for each outcome. docs/formats.md describes the form."""
 
 import csv
+import datetime
 import difflib
 import io
-import re
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ucbq_gym._checks import brief
 from ucbq_gym._text import as_cell
+from ucbq_gym._types import Flags
+from ucbq_gym._warn import warn
+from ucbq_gym.mdp.actions import describe_missing, refuse_lookalikes
+from ucbq_gym.mdp.core import Model
 from ucbq_gym.mdp.io.cells import clean, decimal_mark, read_flag, read_label, read_number
-from ucbq_gym.mdp.model import FiniteMDP
-from ucbq_gym.mdp.outcomes import OutcomeError
+from ucbq_gym.mdp.io.columns import REQUIRED, Cells
+from ucbq_gym.mdp.io.labels import Index, labelled, names_of, number
+from ucbq_gym.mdp.outcomes import Names, OutcomeError, check_size
 
-REQUIRED = ("state", "action", "next_state", "probability", "reward")
-OPTIONAL = ("terminated", "start")
-_ALIASES = {
-    "prob": "probability",
-    "done": "terminated",
-    "terminal": "terminated",
-    "nextstate": "next_state",
-}
-_HEADER_LINES = 100
+_DECLARE = "add a column n_actions with each state's number of actions"
 
 
-def read_table(text: str) -> FiniteMDP:
-    delimiter, columns, lines = _read_columns(text)
-    starts = columns.get("start", [])
-    numbers = {*columns["probability"], *columns["reward"], *starts}
-    # Only files with another delimiter come from places that write decimal commas unquoted.
-    mark = decimal_mark(numbers) or (
-        "." if delimiter == "," and not any("," in number for number in numbers) else None
+def read_table(cells: Cells, start_given: bool = False) -> Model:
+    read = _Reader(cells)
+    state, action, next_state = (read.column(name, _label) for name in REQUIRED[:3])
+    probability, reward = (read.column(name, read.number) for name in REQUIRED[3:])
+    ended = read.column("terminated", _yes_no)
+    states, actions = number(state + next_state), number(action)
+    check_size(len(states), len(actions))
+    s, a, to = (
+        np.array([index[label] for label in labels], np.int32)
+        for index, labels in ((states, state), (actions, action), (states, next_state))
     )
+    listed = np.zeros((len(states), len(actions)), bool)
+    listed[s, a] = True
+    # A state that is only ever reached by termination needs no rows of its own.
+    ends = ~listed.any(axis=1)
+    names = Names(*(tuple(names_of(index) or ()) or None for index in (states, actions)))
+    try:
+        if not cells.craam:  # there, a state with no rows is terminal
+            _check_successors(ends[to] & ~np.array(ended), next_state, state)
+        start = read.by_state("start", read.weight, s, len(states))
+        counts = read.by_state("n_actions", read.number, s, len(states))
+        missing = ~listed & ~ends[:, None] & (counts == 0)[:, None]
+        if missing.any():
+            refuse_lookalikes(s, a, names, f"If both are meant, {_DECLARE}.")
+        model = labelled(
+            states,
+            actions,
+            *(s, a, to, probability, reward, ended),
+            start=_start(start),
+            action_mask=listed,
+            terminal=ends if ends.any() else None,
+            costs=cells.costs,
+        )
+        _check_counts(counts, model.action_mask, s, names)
+    except OutcomeError as error:
+        where = ", ".join(str(cells.lines[index]) for index in error.entries[:8] if index < len(s))
+        raise ValueError(f"{cells.unit} {where}: {error}" if where else str(error)) from None
+    if missing.any():
+        warn(f"{describe_missing(missing, listed, names)} If that is meant, {_DECLARE}.")
+    if not start.any() and not start_given and s[0] != 0:
+        warn(
+            f"The table gives no start. It is taken to be {names.state(0)}, the lowest, and not "
+            f"{names.state(s[0])} of the first row. Add a start column, or pass start=."
+        )
+    return model
 
-    def convert(name: str, read: Callable[[str], Any]) -> list[Any]:
-        values = {}
-        for line, cell in zip(lines, columns[name], strict=True):
+
+def write_table(model: Model) -> str:
+    states = _labels("state", model.state_names, model.n_states)
+    actions = _labels("action", model.action_names, model.n_actions)
+    mask = model.action_mask
+    counts = [] if mask.all() else mask.sum(axis=1).tolist()
+    buffer, start = io.StringIO(), model.start.tolist()
+    writer = csv.writer(buffer, lineterminator="\n")
+    header = [*REQUIRED[:4], "cost" if model.costs else "reward", "terminated", "start"]
+    writer.writerow(header + ["n_actions"] * bool(counts))
+    columns = (column.tolist() for column in (model.outcomes.pairs(), *model.outcomes[1:]))
+    rows: Any = zip(*columns, strict=True)
+    if not _keeps_order(mask, actions):  # then the first state lists its forbidden actions too
+        blanks = [(a, 1.0, 0, -np.inf, False) for a in np.flatnonzero(~mask[0]).tolist()]
+        rows = sorted(itertools.chain(blanks, rows), key=lambda row: row[0])
+    for pair, probability, successor, reward, terminated in rows:
+        s, a = divmod(pair, model.n_actions)
+        amount = 0.0 - reward if model.costs else reward
+        row = (states[s], actions[a], states[successor], probability, amount, int(terminated))
+        writer.writerow((*row, start[s] or "", *counts[s : s + 1]))
+    return buffer.getvalue()
+
+
+class _Reader:
+    """Converts columns, and gives the place of a cell that is wrong."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.cells = cells
+        columns = (cells.columns.get(name, []) for name in ("probability", "reward", "start"))
+        texts = {cell for column in columns for cell in column if isinstance(cell, str)}
+        # Only files with another delimiter come from places that write decimal commas unquoted.
+        points = cells.delimiter in (",", None) and not any("," in text for text in texts)
+        self.mark = decimal_mark(texts) or ("." if points else None)
+
+    def column(self, name: str, read: Callable[[Any], Any]) -> list[Any]:
+        cells, values = self.cells, {}
+        column = cells.columns.get(name) or [""] * len(cells.lines)
+        for line, cell in zip(cells.lines, column, strict=True):
             try:
                 if cell not in values:
-                    if not cell and name in REQUIRED:
-                        raise ValueError("the cell is empty. Fill in every row")
+                    if cell == "" and name in REQUIRED:
+                        raise ValueError(
+                            "the cell is empty. Fill in every row"
+                            + ", and save any formula's result" * (cells.delimiter is None)
+                        )
                     values[cell] = read(cell)
             except ValueError as error:
-                raise ValueError(f"line {line}, column {name}: {error}.") from None
-        return [values[cell] for cell in columns[name]]
+                title = "cost" if name == "reward" and cells.costs else name
+                raise ValueError(f"{cells.unit} {line}, column {title}: {error}.") from None
+        return [values[cell] for cell in column]
 
-    def read_weight(cell: str) -> float:
-        flag = read_flag(cell)
-        return read_number(cell, mark) if flag is None else float(flag)
-
-    state, action, next_state = (convert(name, read_label) for name in REQUIRED[:3])
-    probability = convert("probability", lambda cell: read_number(cell, mark))
-    reward = convert("reward", lambda cell: read_number(cell, mark))
-    ended = convert("terminated", _read_yes_no) if "terminated" in columns else [False] * len(lines)
-
-    listed = set(state)
-    for line, label, ends in zip(lines, next_state, ended, strict=True):
-        if label not in listed and not ends:
-            near = difflib.get_close_matches(str(label), map(str, listed), n=1)
-            raise ValueError(
-                f"line {line}: no transitions are given for state {label!r}, action "
-                f"{action[0]!r}. Add rows for that state, or mark this row as terminated."
-                + (f" Did you mean {near[0]!r}?" if near else "")
+    def by_state(self, name: str, read: Callable[[Any], Any], states: Any, size: int) -> Any:
+        """``(S,)`` values of a column that a state may fill in on any of its rows."""
+        values = np.array(self.column(name, lambda cell: 0.0 if cell == "" else read(cell)))
+        rows, result = np.flatnonzero(values), np.zeros(size)
+        given, first = np.unique(states[rows], return_index=True)
+        result[given] = values[rows[first]]
+        if len(odd := rows[values[rows] != result[states[rows]]]):
+            raise OutcomeError(
+                f"{name} is {values[odd[0]]:g}, but {result[states[odd[0]]]:g} on an earlier row "
+                "of the same state. Give each state one value.",
+                odd[:1].tolist(),
             )
-    states, state_names = _number(state + next_state)
-    actions, action_names = _number(action)
-    rows = [
-        (states[s], actions[a], states[to], *rest)
-        for s, a, to, *rest in zip(
-            state, action, next_state, probability, reward, ended, strict=True
-        )
-    ]
-    # A state that is only ever reached by termination needs no rows of its own.
-    ends_only = [index for label, index in states.items() if label not in listed]
-    rows += [(s, a, s, 1.0, 0.0, True) for s in ends_only for a in range(len(actions))]
-    weights = convert("start", read_weight) if starts else []
-    try:
-        return FiniteMDP.from_outcomes(
-            *zip(*rows, strict=True),
-            start=_start([states[s] for s in state], weights, lines, len(states)),
-            state_names=state_names,
-            action_names=action_names,
-        )
-    except OutcomeError as error:
-        where = ", ".join(str(lines[index]) for index in error.entries[:8] if index < len(lines))
-        raise ValueError(f"line {where}: {error}" if where else str(error)) from None
+        return result
+
+    def number(self, cell: Any) -> float:
+        if isinstance(cell, str):
+            return read_number(cell, self.mark)
+        if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
+            raise ValueError(
+                f"it holds the date {cell}. Spreadsheets take 1/4 for a date: type =1/4 or 0.25, "
+                "and format the cell as a number"
+            )
+        try:
+            return float(cell)
+        except (TypeError, OverflowError):
+            raise ValueError(f"{brief(cell)} is not a number") from None
+
+    def weight(self, cell: Any) -> float:
+        flag = read_flag(cell) if isinstance(cell, str) else None
+        return self.number(cell) if flag is None else float(flag)
 
 
-def write_table(mdp: FiniteMDP) -> str:
-    states = _labels("state", mdp.state_names, mdp.n_states)
-    actions = _labels("action", mdp.action_names, mdp.n_actions)
-    buffer, start = io.StringIO(), mdp.start.tolist()
-    writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(REQUIRED + OPTIONAL)
-    columns = (column.tolist() for column in (mdp.outcomes.pairs(), *mdp.outcomes[1:]))
-    for pair, probability, successor, reward, terminated in zip(*columns, strict=True):
-        s, a = divmod(pair, mdp.n_actions)
-        labels = (states[s], actions[a], states[successor])
-        writer.writerow((*labels, probability, reward, int(terminated), start[s] or ""))
-    return buffer.getvalue()
+def _label(cell: Any) -> Hashable:
+    if isinstance(cell, str):
+        return read_label(cell)
+    label: Hashable = int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+    return label
+
+
+def _yes_no(cell: Any) -> bool:
+    if (flag := read_flag(str(cell))) is None:
+        raise ValueError(f"{brief(cell)} is neither true nor false. Write 1, 0 or nothing")
+    return flag
+
+
+def _check_successors(lost: Flags, next_state: list[Any], state: list[Any]) -> None:
+    if lost.any():
+        label = next_state[row := int(lost.argmax())]
+        known = itertools.islice(map(str, dict.fromkeys(state)), 10_000)
+        near = difflib.get_close_matches(str(label), known, n=1)
+        raise OutcomeError(
+            f"no transitions are given for state {brief(label)}. Add rows for that state, or mark "
+            "this row as terminated." + (f" Did you mean {brief(near[0])}?" if near else ""),
+            [row],
+        )
+
+
+def _check_counts(counts: Any, mask: Flags, states: Any, names: Names) -> None:
+    if (wrong := (counts != 0) & (counts != mask.sum(axis=1))).any():
+        state = int(wrong.argmax())
+        actions = [names.action_label(action) for action in np.flatnonzero(mask[state])]
+        raise OutcomeError(
+            f"n_actions is {counts[state]:g}, but {names.state(state)} has {len(actions)}: "
+            f"{brief(actions)}. Look for a missing or misspelt row.",
+            [int((states == state).argmax())],
+        )
+
+
+def _start(weights: Any) -> Any:
+    if not weights.any():
+        return None
+    return weights / weights.sum() if np.isin(weights, (0, 1)).all() else weights
 
 
 def _labels(kind: str, names: Sequence[str] | None, size: int) -> list[str]:
     if names is None:
         return [str(index) for index in range(size)]
     cells = [name if isinstance(read_label(name), int) else as_cell(name) for name in names]
-    order, _ = _number([read_label(clean(cell)) for cell in cells])
-    if [str(label) for label in order] != list(names) or not all(names):
+    if [str(label) for label in _read_back(cells)] != list(names) or not all(names):
         raise ValueError(
             f"These {kind} names would read back from CSV changed or in another order: they are "
             "empty, padded with spaces, or numbers out of order. Save as JSON or NPZ."
@@ -115,95 +207,11 @@ def _labels(kind: str, names: Sequence[str] | None, size: int) -> list[str]:
     return cells
 
 
-def _read_columns(text: str) -> tuple[str, dict[str, list[str]], list[int]]:
-    delimiter, header_line, header = _find_header(text)
-    names = [_column_name(cell) for cell in header]
-    for name, cell in zip(names, header, strict=True):
-        if name in REQUIRED + OPTIONAL and names.count(name) > 1:
-            raise ValueError(f"line {header_line}: the column {name} appears twice. Keep one.")
-        # Other columns are notes, unless they look like a misspelling of one that matters.
-        missing = [known for known in OPTIONAL if known not in names]
-        if name not in REQUIRED and (near := difflib.get_close_matches(name, missing, 1, 0.6)):
-            raise ValueError(
-                f"line {header_line}: unknown column {cell!r}. Did you mean {near[0]!r}? If it is "
-                "a note, call it 'note'."
-            )
-    places = {name: place for place, name in enumerate(names) if name in REQUIRED + OPTIONAL}
-    columns: dict[str, list[str]] = {name: [] for name in places}
-    lines = []
-    for line, row in _rows(text, delimiter):
-        if line <= header_line or not any(row):
-            continue
-        if row[0].startswith("#") and sum(map(bool, row)) < len(REQUIRED):
-            continue
-        if row == header:  # repeated where tables were joined
-            continue
-        if any(row[len(names) :]):
-            raise ValueError(
-                f"line {line} has {len(row)} cells, but the header has {len(names)}. Put quotes "
-                f"round any number or name that holds {delimiter!r}."
-            )
-        lines.append(line)
-        for name, place in places.items():
-            columns[name].append(row[place] if place < len(row) else "")
-    if not lines:
-        raise ValueError(f"There are no rows below the header on line {header_line}.")
-    return delimiter, columns, lines
+def _keeps_order(mask: Flags, actions: list[str]) -> bool:
+    """Whether the allowed pairs' rows alone would bring back every action, in order."""
+    appearing = dict.fromkeys(np.nonzero(mask)[1].tolist())
+    return list(_read_back([actions[a] for a in appearing])) == list(_read_back(actions))
 
 
-def _find_header(text: str) -> tuple[str, int, list[str]]:
-    head = "\n".join(text.split("\n", _HEADER_LINES)[:_HEADER_LINES])
-    candidates = [
-        (len({_column_name(cell) for cell in row} & set(REQUIRED)), -line, delimiter, row)
-        for delimiter in ",;\t|"
-        for line, row in _rows(head, delimiter)
-    ]
-    found, line, delimiter, row = max(candidates, default=(0, 0, ",", []))
-    if found < len(REQUIRED):
-        missing = [name for name in REQUIRED if name not in map(_column_name, row)]
-        detail = f"line {-line} lacks {', '.join(missing)}" if found else "none was found"
-        raise ValueError(f"The header must name the columns {', '.join(REQUIRED)}; {detail}.")
-    return delimiter, -line, row
-
-
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            yield reader.line_num, [clean(cell) for cell in row]
-    except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}. Is a quote left open?") from None
-
-
-def _column_name(cell: str) -> str:
-    name = re.sub(r"[\s_.-]+", "_", cell.lower().lstrip("# "))
-    return _ALIASES.get(name, name)
-
-
-def _read_yes_no(cell: str) -> bool:
-    if (flag := read_flag(cell)) is None:
-        raise ValueError(f"{cell!r} is neither true nor false. Write 1, 0 or nothing")
-    return flag
-
-
-def _number(labels: list[int | str]) -> tuple[dict[int | str, int], list[str] | None]:
-    """Index labels: whole numbers in numerical order, names in order of appearance."""
-    distinct = list(dict.fromkeys(labels))
-    if all(isinstance(label, int) for label in distinct):
-        distinct.sort()
-    index = {label: place for place, label in enumerate(distinct)}
-    return index, None if distinct == list(range(len(distinct))) else list(map(str, distinct))
-
-
-def _start(states: list[int], weights: list[float], lines: list[int], n_states: int) -> Any:
-    start = np.zeros(n_states)
-    for state, weight, line in zip(states, weights, lines, strict=False):
-        if weight and start[state] not in (0, weight):
-            raise ValueError(
-                f"line {line}: start is {weight:g}, but {start[state]:g} on an earlier row of "
-                "the same state. Give each state one value."
-            )
-        start[state] = weight or start[state]
-    if not start.any():
-        return None
-    return start / start.sum() if set(start.tolist()) <= {0.0, 1.0} else start
+def _read_back(cells: list[str]) -> Index:
+    return number(read_label(clean(cell)) for cell in cells)

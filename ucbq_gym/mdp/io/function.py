@@ -1,0 +1,172 @@
+"""MDPs written as a function, whose states are found by search from the start."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ucbq_gym._checks import brief, check_count
+from ucbq_gym._warn import warn
+from ucbq_gym.mdp.core import Model
+from ucbq_gym.mdp.io.labels import Index, labelled, listed_states, number, with_start
+from ucbq_gym.mdp.io.nested import FORM, read_outcome
+from ucbq_gym.mdp.outcomes import check_size
+
+MAX_STATES = 1_000_000
+MAX_OUTCOMES = 100_000_000
+_CHUNK = 100_000
+_ROW = np.dtype([("s", "i4"), ("a", "i4"), ("to", "i4"), ("p", "f8"), ("r", "f8"), ("end", "?")])
+
+
+def read_function(
+    step: Any, start: Any, actions: Any, terminal: Any, max_states: int, costs: bool
+) -> Model:
+    if not callable(step):
+        raise ValueError(f"step must be a function of a state and an action, got {brief(step)}.")
+    max_states = check_count("max_states", max_states)
+    listed = None if callable(actions) else _distinct(actions, "actions")
+    start = _start_weights(start)
+    found: Index = {state: place for place, state in enumerate(start)}
+    known: Index = {action: place for place, action in enumerate(listed or ())}
+    waiting, queued = list(start), set(range(len(start)))
+    rows: list[tuple[Any, ...]] = []
+    chunks, last = [], set(() if terminal is None else listed_states(terminal))
+    with showing_progress("Finding states") as show:
+        for state in waiting:
+            if state in last:
+                continue
+            s = found[state]
+            allowed = _distinct(actions(state), "actions(state)") if listed is None else listed
+            for action in allowed:
+                a, before = known.setdefault(action, len(known)), len(rows)
+                for chance, successor, reward, ended in _outcomes(step, state, action):
+                    to = found.setdefault(successor, len(found)) if chance else s
+                    rows.append((s, a, to, chance, reward, ended))
+                    if not ended and to not in queued:
+                        queued.add(to)
+                        waiting.append(successor)
+                    if len(found) > max_states or len(rows) - before > 10 * max_states:
+                        raise ValueError(
+                            f"More than max_states={max_states:,} states or outcomes were found, "
+                            f"the last being {brief(successor)}. If a part of the state grows "
+                            "without bound, cap it; if it is a float, round it. Otherwise raise "
+                            "max_states."
+                        )
+                if len(rows) == before:
+                    raise ValueError(
+                        f"step({brief(state)}, {brief(action)}) gave no outcomes. If that action "
+                        "is not allowed there, let actions be a function of the state that leaves "
+                        "it out. A state with no actions is terminal."
+                    )
+            if len(rows) >= _CHUNK:
+                chunks.append(np.array(rows, _ROW))
+                rows.clear()
+                _check_growth(len(found), len(known), sum(map(len, chunks)))
+            show(len(found))
+    table = np.concatenate([*chunks, np.array(rows, _ROW)])
+    if not len(table):
+        raise ValueError(f"The start {brief(next(iter(start)))} has no actions.")
+    _warn_of_float_twins(found)
+    states, ordered = number(found), known if listed else number(known)
+    check_size(len(states), len(ordered))
+    place = np.array([states[state] for state in found])
+    state, action = place[table["s"]], np.array([ordered[a] for a in known])[table["a"]]
+    mask = np.zeros((len(states), len(ordered)), bool)
+    mask[state, action] = True
+    columns = state, action, place[table["to"]], table["p"], table["r"], table["end"]
+    ends = None if mask.any(axis=1).all() else ~mask.any(axis=1)
+    model = labelled(states, ordered, *columns, action_mask=mask, terminal=ends, costs=costs)
+    if last and last.isdisjoint(found):
+        raise ValueError(f"None of terminal={brief(terminal)} is among {brief(model.states)}.")
+    return with_start(Model.of(model, traps_meant=terminal is not None and not last), start)
+
+
+@contextlib.contextmanager
+def showing_progress(what: str) -> Iterator[Callable[[int], None]]:
+    """Yield a function that shows a count on one line, once the work has taken a second."""
+    due, shown = time.monotonic() + 1, ""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+    def show(count: int) -> None:
+        nonlocal due, shown
+        if watched and (now := time.monotonic()) > due:
+            due, shown = now + 0.2, f"{what}: {count:,}"
+            print(f"\r{shown}", end="", file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        if shown:
+            print(f"\r{' ' * len(shown)}\r", end="", file=sys.stderr, flush=True)
+
+
+def _outcomes(step: Any, state: Hashable, action: Hashable) -> Iterator[tuple[Any, ...]]:
+    try:
+        entries = step(state, action)
+        for entry in (
+            () if entries is None else entries if isinstance(entries, Iterable) else [entries]
+        ):
+            try:
+                yield read_outcome(entry)
+            except ValueError as error:
+                raise ValueError(
+                    f"step must yield or return a list of {FORM}, but {error}."
+                ) from None
+    except Exception as error:
+        error.add_note(f"This was in step({brief(state)}, {brief(action)}).")
+        raise
+
+
+def _start_weights(start: Any) -> dict[Hashable, Any]:
+    if isinstance(start, Mapping):
+        if weights := {state: weight for state, weight in start.items() if weight != 0}:
+            return weights
+    else:
+        with contextlib.suppress(TypeError):
+            return {start: 1.0}
+    raise ValueError(
+        "start must be a hashable state, such as a number or a tuple, or a dict of states and "
+        f"their probabilities; got {brief(start)}."
+    )
+
+
+def _distinct(actions: Any, what: str) -> list[Hashable]:
+    try:
+        # A set's order can differ between processes, and with it the MDP's numbering.
+        given = sorted(actions, key=repr) if isinstance(actions, set | frozenset) else list(actions)
+        if not isinstance(actions, str):
+            return list(
+                number(given) if isinstance(actions, set | frozenset) else dict.fromkeys(given)
+            )
+    except TypeError:
+        pass
+    raise ValueError(
+        f"{what} must be a list of hashable actions, such as range(4); got {brief(actions)}."
+    )
+
+
+def _check_growth(n_states: int, n_actions: int, n_outcomes: int) -> None:
+    check_size(n_states, n_actions)
+    if n_outcomes > MAX_OUTCOMES:
+        raise ValueError(
+            f"step has given more than {MAX_OUTCOMES:,} outcomes. Merge or drop unlikely ones, or "
+            "build the columns with NumPy and use FiniteMDP.from_outcomes."
+        )
+
+
+def _warn_of_float_twins(states: Iterable[Hashable]) -> None:
+    """0.1 + 0.2 and 0.3 would be two states, and a test such as ``state == 0.3`` would miss one."""
+    first: dict[Hashable, Hashable] = {}
+    for state in states:
+        parts = state if isinstance(state, tuple) else (state,)
+        if any(isinstance(part, float) for part in parts):
+            key = tuple(float(f"{x:.13g}") if isinstance(x, float) else x for x in parts)
+            if (other := first.setdefault(key, state)) != state:
+                warn(
+                    f"The states {brief(other)} and {brief(state)} differ only by rounding, and "
+                    "count as two. Round them in step, or use whole numbers."
+                )
+                return

@@ -1,0 +1,127 @@
+"""Models whose states and actions are the user's own labels, not indices."""
+
+import enum
+import numbers
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ucbq_gym._checks import brief, check_number
+from ucbq_gym._types import Floats
+from ucbq_gym.mdp.core import Model
+from ucbq_gym.mdp.outcomes import build_start
+
+Index = dict[Hashable, int]
+
+
+def number(labels: Iterable[Hashable]) -> Index:
+    """Numbers, and tuples of them, are indexed in ascending order; others as they appear."""
+    distinct: list[Any] = list(dict.fromkeys(labels))
+    if all(map(is_number, distinct)) or all(
+        isinstance(label, tuple) and all(map(is_number, label)) for label in distinct
+    ):
+        distinct.sort()
+    return {label: place for place, label in enumerate(distinct)}
+
+
+def names_of(labels: Iterable[Hashable]) -> list[str] | None:
+    """None if the labels are just the indices."""
+    given = list(labels)
+    if all(type(label) is not bool and label == place for place, label in enumerate(given)):
+        return None
+    for name in (_name, repr):
+        if len(set(names := [name(label) for label in given])) == len(given):
+            return names
+    return [f"{_name(label)} #{place}" for place, label in enumerate(given)]
+
+
+def labelled(states: Index, actions: Index, *columns: Any, **options: Any) -> Model:
+    """`Model.from_outcomes` for columns of indices, keeping the labels that they stand for."""
+    model = Model.from_outcomes(
+        *columns,
+        n_states=len(states),
+        n_actions=len(actions),
+        state_names=names_of(states),
+        action_names=names_of(actions),
+        **options,
+    )
+    return Model.of(model, states=tuple(states), actions=tuple(actions))
+
+
+def with_start(model: Model, start: Any) -> Model:
+    """``start`` is None for no change, a state, a dict of probabilities, or ``(S,)`` of them."""
+    if start is None:
+        return model
+    return Model.of(model, start=_read_start(start, model), start_assumed=False)
+
+
+def with_terminal(model: Model, terminal: Any) -> Model:
+    """``terminal`` is None for no change, or the states whose entry ends the episode."""
+    if terminal is None:
+        return model
+    index, ends = _places(model.states, model.state_names), np.zeros(model.n_states, bool)
+    for state in listed_states(terminal):
+        if state not in index or isinstance(state, bool | np.bool_):
+            raise ValueError(
+                f"terminal has {brief(state)}, which is not among the states {brief(model.states)}."
+            )
+        ends[index[state]] = True
+    outcomes = model.outcomes
+    ended = Model.from_outcomes(
+        *np.divmod(outcomes.pairs(), model.n_actions),
+        *(outcomes.next_state, outcomes.probability, outcomes.reward, outcomes.terminated),
+        action_mask=model.action_mask,
+        terminal=ends,
+        state_names=model.state_names,
+    )
+    return Model.of(model, outcomes=ended.outcomes, traps_meant=ended.traps_meant)
+
+
+def listed_states(terminal: Any) -> list[Any]:
+    several = isinstance(terminal, Iterable) and not isinstance(terminal, str)
+    return list(terminal) if several else [terminal]
+
+
+def is_number(label: Any) -> bool:
+    return type(label) is int or isinstance(label, numbers.Real)
+
+
+def _read_start(start: Any, model: Model) -> Floats:
+    if hasattr(start, "to_dict") and hasattr(start, "loc"):  # a pandas Series
+        start = start.to_dict()
+    if isinstance(start, np.ndarray) and start.ndim == 0:
+        start = start.item()
+    if isinstance(start, np.ndarray | list) or (model.state_names is None and is_number(start)):
+        return build_start(start, model.n_states, model.names)
+    index = _places(model.states, model.state_names)
+    if isinstance(start, Sequence) and not isinstance(start, str) and start not in index:
+        return build_start(start, model.n_states, model.names)
+    weights = np.zeros(model.n_states)
+    for state, weight in start.items() if isinstance(start, Mapping) else [(start, 1.0)]:
+        if not isinstance(state, Hashable) or state not in index:
+            raise ValueError(
+                f"start has {brief(state)}, which is not one of the states {brief(model.states)}. "
+                "Give a state, or a dict of probabilities."
+            )
+        weights[index[state]] += check_number("Each probability of start", weight, 0, 1)
+    return build_start(weights, model.n_states, model.names)
+
+
+def _places(labels: Sequence[Hashable], names: Sequence[str] | None) -> Index:
+    """A state answers to its label, its name and, unless labels are numbers, its index."""
+    places = range(len(labels))
+    index: Index = {} if any(map(is_number, labels)) else {place: place for place in places}
+    return (
+        index
+        | dict(zip(names or (), places, strict=False))
+        | dict(zip(labels, places, strict=True))
+    )
+
+
+def _name(label: Any) -> str:
+    if isinstance(label, enum.Enum):
+        return label.name
+    if type(label) is tuple:
+        return f"({', '.join(map(_name, label))})"
+    return str(label)

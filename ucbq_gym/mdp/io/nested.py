@@ -1,0 +1,155 @@
+"""Toy-text tables: ``P[state][action] = [(probability, next state, reward, terminated), ...]``."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ucbq_gym._checks import brief
+from ucbq_gym._warn import warn
+from ucbq_gym.mdp.actions import describe_missing, refuse_lookalikes
+from ucbq_gym.mdp.core import Model
+from ucbq_gym.mdp.io.labels import Index, labelled, number
+from ucbq_gym.mdp.outcomes import check_size
+
+Outcome = tuple[float, Hashable, float, bool]
+Table = dict[Hashable, dict[Hashable, list[Outcome]]]
+FORM = "(probability, next state, reward, terminated)"
+
+
+def read_outcome(entry: Any) -> Outcome:
+    """Check one entry, in which ``terminated`` may be left out."""
+    if not isinstance(entry, tuple | list | np.ndarray) or len(entry) not in (3, 4):
+        raise ValueError(f"{brief(entry)} is not {FORM}")
+    chance, successor, reward, ended = entry if len(entry) == 4 else (*entry, False)
+    if len(entry) == 3 and isinstance(reward, bool | np.bool_):
+        raise ValueError(f"the third of {brief(entry)} could be a reward or terminated; give both")
+    if type(ended) is not bool and not (np.ndim(ended) == 0 and ended in (0, 1)):
+        raise ValueError(f"the fourth of {brief(entry)} must be True or False")
+    if isinstance(reward, bool | np.bool_) and not isinstance(ended, bool | np.bool_):
+        raise ValueError(f"{brief(entry)} seems to have terminated before the reward")
+    try:
+        hash(successor)
+    except TypeError:
+        raise ValueError(f"the next state {brief(successor)} is not hashable; use tuples") from None
+    try:
+        return float(chance + 0), successor, float(reward + 0), bool(ended)  # + 0 refuses text
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"the first and third of {brief(entry)} must be numbers") from None
+
+
+def parse(table: Any, mean_rewards: Any = None) -> Table:
+    """Dicts of checked outcomes. With ``mean_rewards``, three entries are statisticalRL's."""
+    parsed: Table = {}
+    for state, by_action in _items(table, "P"):
+        parsed[state] = {}
+        for action, entries in _items(
+            by_action, f"P[{brief(state)}]" if _is_odd(by_action) else ""
+        ):
+            try:
+                rows = [] if entries is None else list(entries)
+                if mean_rewards is not None and rows and _lacks_reward(rows[0]):
+                    mean = mean_rewards[state][action]
+                    mean = mean.mean() if hasattr(mean, "mean") else mean
+                    rows = [(chance, to, mean, ended) for chance, to, ended in rows]
+                parsed[state][action] = [read_outcome(row) for row in rows]
+            except (LookupError, TypeError, ValueError) as error:
+                raise ValueError(
+                    f"P[{brief(state)}][{brief(action)}] must be a list of {FORM}, but "
+                    f"{str(error)[:200]}."
+                ) from None
+    return parsed
+
+
+def read_nested(table: Any, start_given: bool) -> Model:
+    """A bare table, whose keys are any labels."""
+    if _is_odd(table) or (isinstance(table, np.ndarray) and table.dtype.kind != "O"):
+        raise ValueError(
+            f"Expected a data frame, a dict of columns or a toy-text table P, got {brief(table)}. "
+            "Read a file with FiniteMDP.load, an env with FiniteMDP.from_env, and arrays with "
+            "FiniteMDP(transitions, rewards)."
+        )
+    parsed = parse(table)
+    successors = (
+        row[1] for by in parsed.values() for rows in by.values() for row in rows if row[0]
+    )
+    states = number([*parsed, *successors])
+    actions = number(action for by_action in parsed.values() for action in by_action)
+    model = build(parsed, states, actions, quiet=False)
+    if not start_given and model.n_states > 1:
+        warn(
+            f"A table P does not say where episodes start, so {model.names.state(0)} is taken. "
+            "Pass start=, a state or probabilities."
+        )
+    return model
+
+
+def build(table: Table, states: Index, actions: Index, *, quiet: bool) -> Model:
+    """A state with no actions is terminal. One that is not listed must be entered only at an end.
+
+    Unless ``quiet``, an action that is left out of a state, not given an empty list, is reported.
+    """
+    check_size(len(states), len(actions))
+    rows = []
+    allowed, absent = (np.full((len(states), len(actions)), flag) for flag in (False, True))
+    for state, by_action in table.items():
+        s = states[state]
+        for action, outcomes in by_action.items():
+            a = actions[action]
+            allowed[s, a], absent[s, a] = bool(outcomes), False
+            for chance, to, reward, ended in outcomes:
+                if to not in table and chance and not ended:
+                    raise ValueError(
+                        f"P[{brief(state)}][{brief(action)}] leads to {brief(to)}, which P does "
+                        "not list. Add that state, or mark the outcome as terminated."
+                    )
+                rows.append((s, a, states.get(to, s), chance, reward, ended))
+    if not rows:
+        raise ValueError("It lists no outcomes.")
+    ends = ~allowed.any(axis=1)
+    columns = [np.array(column) for column in zip(*rows, strict=True)]
+    model = labelled(
+        states, actions, *columns, action_mask=allowed, terminal=ends if ends.any() else None
+    )
+    if not quiet and (missing := absent & ~ends[:, None]).any():
+        cure = "give each forbidden pair an empty list."
+        refuse_lookalikes(columns[0], columns[1], model.names, f"If both are meant, {cure}")
+        warn(f"{describe_missing(missing, allowed, model.names)} If that is meant, {cure}")
+    return model
+
+
+def relabel(
+    table: Table, state_of: Callable[[Any], int | None], action_of: Callable[[Any], int | None]
+) -> Table:
+    """The table over indices. Keys that have none lie outside the env's spaces, and are dropped."""
+    result: Table = {}
+    for state, by_action in table.items():
+        if (s := state_of(state)) is None:
+            continue
+        if s in result:
+            raise ValueError(f"{brief(state)} and another key of P are the same observation.")
+        result[s] = {}
+        for action, outcomes in by_action.items():
+            if (a := action_of(action)) is None:
+                raise ValueError(f"P[{brief(state)}] has {brief(action)}, which is not an action.")
+            if a >= 0:
+                result[s][a] = [
+                    (chance, (to,) if (index := state_of(to)) is None else index, reward, ended)
+                    for chance, to, reward, ended in outcomes
+                ]
+    return result
+
+
+def _items(table: Any, where: str) -> Iterable[tuple[Any, Any]]:
+    if _is_odd(table):
+        raise ValueError(f"{where} must be a dict or a list, got {brief(table)}.")
+    return table.items() if isinstance(table, Mapping) else enumerate(table)
+
+
+def _is_odd(table: Any) -> bool:
+    listed = isinstance(table, Mapping | Sequence) or np.ndim(table) > 0
+    return not listed or isinstance(table, str) or hasattr(table, "toarray")
+
+
+def _lacks_reward(entry: Any) -> bool:
+    return len(entry) == 3 and isinstance(entry[2], int | np.bool_) and entry[2] in (0, 1)
