@@ -30,7 +30,7 @@ class FiniteMDPEnv(gym.Env[Any, Any]):
 
     # `simulate` samples the kernel in place of calling `step` only if the classes that
     # define `step` and `reset` say this.
-    _follows_kernel = True
+    follows_kernel = True
 
     def __init__(self, mdp: FiniteMDP, render_mode: str | None = None) -> None:
         if not isinstance(mdp, FiniteMDP):

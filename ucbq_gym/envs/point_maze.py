@@ -32,7 +32,7 @@ class PointMazeEnv(GridWorldEnv):
             and "g". Unmarked, the start is the first free cell and the goal the farthest from it.
     """
 
-    _follows_kernel = True
+    follows_kernel = True
 
     def __init__(
         self, map: Any = "UMaze", slip: float = 0.0, render_mode: str | None = None
