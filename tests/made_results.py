@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ucbq_gym.regret.simulation import MEASURES
+from ucbq_gym.regret.result import MEASURES
 from ucbq_gym.studies.results import Results
 
 STEPS = [1, 10, 50, 90, 100]

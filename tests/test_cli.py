@@ -56,7 +56,7 @@ def test_solve_list_and_tune(ucbq):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("solve Chain --gamma 1", "converge"),
+        ("solve Chain --gamma 1", "--horizon"),
         ("solve missing.csv", "no file"),
         ("solve CartPole-v1", "Discrete"),
         ("solve Chain(n_states=many)", "n_states"),

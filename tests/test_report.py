@@ -95,6 +95,30 @@ def test_paired_differences_take_any_baseline():
     assert (row["regret_difference_low"], row["regret_difference_high"]) == pytest.approx(expected)
 
 
+def test_more_reward_is_better(outputs, tmp_path):
+    episodes = {"episodes": [0, 1, 5, 8, 10], "episode_return": [0, 0, 1, 2, 5]}
+    totals = {"low": [-9, -11, -10], "high": [-2, -1, -3]}
+    study = results(totals, "reward", curves=episodes, costs=True)
+    low, high = study.summary()
+    assert (high["best"], low["tied_with_best"], low["worst_seed"]) == (True, False, 1)
+    assert (high["mean_return"], high["late_return"], high["reward_high"] > 0) == (0.5, 1.5, True)
+    for text in outputs(study):
+        assert "more is better" in text and "Given as costs" in text
+    for name in ("summary.csv", "curves.csv", "paired.csv"):
+        row = read_csv(tmp_path / name)[0]
+        assert row["costs"] == "True" and "regret" not in row
+
+
+def test_a_sampled_estimate_keeps_its_two_intervals_apart(outputs, tmp_path):
+    ends = {"regret_estimate_low": [7] * len(STEPS), "regret_estimate_high": [13] * len(STEPS)}
+    study = results({"a": [10] * 4}, "sampled", curves=ends)
+    assert all("estimate" in text and "over seeds" in text for text in outputs(study))
+    summary, curve = (read_csv(tmp_path / name)[-1] for name in ("summary.csv", "curves.csv"))
+    assert float(summary["regret_estimate_low"]) == 10 and float(summary["sampling_error"]) == 1.5
+    assert curve["regret_estimate_sampling_low"] == "7" and "regret_estimate_low" not in curve
+    assert "regret" not in summary
+
+
 @pytest.mark.parametrize(
     ("measure", "column"), [("action-gap", "action_gap"), ("checkpoints", "step_regret")]
 )

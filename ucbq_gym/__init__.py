@@ -1,5 +1,8 @@
 """Tabular reinforcement learning for Gymnasium, with exact regret and compiled agents."""
 
+import importlib
+from typing import Any
+
 from ucbq_gym.agents.algorithms.adaptive_q import AdaptiveQ
 from ucbq_gym.agents.algorithms.slow_switch import SlowSwitchQ
 from ucbq_gym.agents.base import Agent
@@ -42,3 +45,14 @@ __all__ = [
 ]
 
 _register_built_ins()
+
+
+def __getattr__(name: str) -> Any:
+    """``uq.plots`` loads matplotlib, so it is imported only when it is asked for."""
+    if name != "plots":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.plots")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), "plots"})

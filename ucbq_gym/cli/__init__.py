@@ -11,9 +11,10 @@ import typer
 import ucbq_gym
 from ucbq_gym.cli import faults
 from ucbq_gym.cli.listing import list_all
-from ucbq_gym.cli.models import solve
+from ucbq_gym.cli.models import describe, solve
 from ucbq_gym.cli.studies import compare, tune
 from ucbq_gym.cli.terminal import say
+from ucbq_gym.cli.training import train
 
 app = typer.Typer(
     help="Tabular reinforcement learning with exact regret.",
@@ -55,16 +56,18 @@ def _add(name: str, command: Callable[..., None]) -> None:
         except (typer.Exit, BrokenPipeError):
             raise
         except (Exception, KeyboardInterrupt) as error:
-            message, status = faults.explain(error, name, _shared["traceback"])
+            message, status = faults.explain(error, name, arguments, _shared["traceback"])
             say(message)
             raise typer.Exit(status) from None
 
     app.command(name)(guarded)
 
 
+_add("train", train)
 _add("compare", compare)
 _add("tune", tune)
 _add("solve", solve)
+_add("describe", describe)
 _add("list", list_all)
 
 

@@ -2,6 +2,7 @@
 
 import sysconfig
 import traceback
+from collections.abc import Collection
 from pathlib import Path
 
 import gymnasium as gym
@@ -14,7 +15,9 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _EXPLAINED = (ValueError, OSError, ImportError, MemoryError, NotImplementedError, gym.error.Error)
 
 
-def explain(error: BaseException, command: str, in_full: bool) -> tuple[str, int]:
+def explain(
+    error: BaseException, command: str, flags: Collection[str], in_full: bool
+) -> tuple[str, int]:
     notes = getattr(error, "__notes__", [])
     if isinstance(error, KeyboardInterrupt):
         return " ".join(["Stopped.", *notes]), INTERRUPTED
@@ -29,6 +32,9 @@ def explain(error: BaseException, command: str, in_full: bool) -> tuple[str, int
             *_users_line(error),
             *notes,
         ]
+        for name in ("horizon", "measure", "jobs"):  # advice is written for Python
+            if name in flags and f"{name}=" in lines[0] and f"--{name}" not in lines[0]:
+                lines.append(f"On the command line, {name}= is --{name}.")
         if not is_explained:
             lines.append(f"For the whole traceback, run: ucbq --traceback {command} ...")
     return "\n".join(lines), BAD_INPUT if is_explained else FAILED

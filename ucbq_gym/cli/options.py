@@ -1,12 +1,13 @@
 """Arguments that several commands take."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ucbq_gym._types import AnyEnv
-from ucbq_gym.regret.simulation import MEASURES
+from ucbq_gym.regret.result import MEASURES
 from ucbq_gym.studies.description import DEFAULTS, read_entry
 from ucbq_gym.studies.sources import make_env
 
@@ -27,3 +28,10 @@ def open_env(text: str) -> tuple[str, AnyEnv]:
     """An env's label, and the env."""
     entry = read_entry(text, "env")
     return entry.label, make_env(entry, Path())
+
+
+def env_files(text: str) -> list[Path]:
+    """The files that an env may be read from."""
+    entry = read_entry(text, "env")
+    named = (entry.source, *entry.options.values())
+    return [Path(name) for name in named if isinstance(name, str) and os.path.isfile(name)]

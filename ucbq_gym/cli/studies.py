@@ -11,7 +11,7 @@ import typer
 from ucbq_gym.cli.faults import FAILED
 from ucbq_gym.cli.options import ENV_HELP, Measure, option
 from ucbq_gym.cli.terminal import print_lines, print_table, progress_bar, say
-from ucbq_gym.regret.simulation import MEASURES
+from ucbq_gym.regret.result import MEASURES
 from ucbq_gym.studies import comparison, tables, tuning
 from ucbq_gym.studies.description import describe
 from ucbq_gym.studies.executors import Workers

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from ucbq_gym.studies import plots, tables
+from ucbq_gym.studies.plots.curves import legend_shape
 from ucbq_gym.studies.plots.totals import draw_sweep
 from ucbq_gym.studies.results import Results
 from ucbq_gym.studies.series import Series, all_series
@@ -30,7 +31,7 @@ class Planned(NamedTuple):
 def plan_figures(results: Results) -> list[Planned]:
     planned = []
     if len(results.cells) > 1:
-        if results.measure not in ("checkpoints", "reward"):
+        if any(row.get(f"{results.metric}_vs_random", 0) > 0 for row in results.summary()):
             text = "Each agent relative to the random policy"
             planned.append(Planned("normalised", None, text, partial(_normalised, results)))
         if len(results.cells) <= _MOST_PANELS:
@@ -55,7 +56,7 @@ def plan_figures(results: Results) -> list[Planned]:
 
 def _curves(results: Results, rows: list[Row]) -> Figure:
     cell = rows[0]["env"], rows[0]["gamma"]
-    panels = [plots.plot_regret, plots.plot_seeds]
+    panels: list[Callable[..., object]] = [plots.plot_regret, plots.plot_seeds]
     if results.measure != "reward":
         panels += [partial(plots.plot_regret, log=True)]
     elif any(row["episodes"] for row in rows):
@@ -71,7 +72,7 @@ def _curves(results: Results, rows: list[Row]) -> Figure:
 
 def _comparison(results: Results, rows: list[Row]) -> Figure:
     cell = rows[0]["env"], rows[0]["gamma"]
-    height = 0.4 if any(len(row["agent"]) > 40 for row in rows) else 0.27
+    height = 0.5 if any(len(row["agent"]) > 32 for row in rows) else 0.27
     figure = Figure((11, 1.7 + height * len(rows)), layout="constrained")
     panels = [plots.plot_paired] * (len(rows) > 1) + [plots.plot_time, plots.plot_memory]
     for plot, ax in zip(panels, figure.subplots(1, len(panels)), strict=True):
@@ -102,7 +103,8 @@ def _panels(results: Results) -> Figure:
     """As wide as the text of a two-column paper."""
     columns = 2 if len(results.cells) in (2, 4) else 3
     rows = math.ceil(len(results.cells) / columns)
-    figure = Figure((6.75, 0.5 + 4.6 * rows / columns + 0.04 * len(results.agents)))
+    legend = legend_shape(results.agents, 6.75, 8)[1]
+    figure = Figure((6.75, 0.4 + 4.6 * rows / columns + legend))
     return plots.plot_panels(results, figure, columns=columns)
 
 

@@ -4,11 +4,11 @@ import math
 import re
 import unicodedata
 
-from ucbq_gym.regret.simulation import MEASURES
+from ucbq_gym.regret.result import MEASURES
 from ucbq_gym.studies import tables
 from ucbq_gym.studies.tables import Row
 
-_ROWS_PER_PAGE, _WIDEST_LABEL = 36, 28
+_ROWS_PER_PAGE, _WIDEST_LABEL = 30, 28
 _SIGNS = {"tied": "Underlined", "skewed": "†"}
 _GREEK = (
     "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
@@ -128,7 +128,7 @@ def _number(value: float) -> str:
 def _escape_character(character: str) -> str:
     if character in _ESCAPES:
         return _ESCAPES[character]
-    base, *accents = unicodedata.normalize("NFD", character)
+    base, *accents = list(unicodedata.normalize("NFD", character))
     is_accented = base.isascii() and len(accents) == 1 and accents[0] in _ACCENTS
     if " " <= character <= "~" or character in _LETTERS or (is_accented and character < "ƀ"):
         return character

@@ -27,12 +27,13 @@ dt { font-weight: 600 } dd { margin: 0 0 .4em 1.5em; font-family: ui-monospace, 
   font-size: 13px }
 summary { cursor: pointer; margin: .4em 0 }
 pre { background: #f4f4f4; padding: .7em; white-space: pre-wrap }
-img { display: block; max-width: 100%; min-width: 640px }
+img { display: block; max-width: 100%; margin: 1em 0 }
 .problem { border-left: 4px solid #D55E00; padding-left: 1.5em }
 """
 _METHOD = (
     "Figures are means over seeds, in each env's reward units. Intervals and bands are 95% "
-    "intervals for that mean. Time includes measuring, and leaves out compilation."
+    "intervals for that mean, and cannot see bad seeds too rare to be among these. Time includes "
+    "measuring, and leaves out compilation."
 )
 _OTHER_REGRETS = {
     "realised discounted regret": "Realised discounted regret is Σ [(1 − γ) V*(sₜ) − rₜ].",
@@ -104,8 +105,8 @@ def _leaders(cells: dict[Cell, list[Row]]) -> str:
 
 def _images(images: Sequence[Image], cell: Cell | None) -> list[str]:
     return [
-        f'<div class="wide"><img alt="{html.escape(image.description)}" '
-        f'src="data:image/png;base64,{base64.b64encode(image.png).decode()}"></div>'
+        f'<img alt="{html.escape(image.description)}" '
+        f'src="data:image/png;base64,{base64.b64encode(image.png).decode()}">'
         for image in images
         if image.cell == cell
     ]
@@ -121,8 +122,8 @@ def _options(results: Results, cell: Cell, rows: list[Row]) -> str:
             aside = ""
         else:  # stored before every option was
             options, default = config["options"], config.get("calibrated_default")
-            aside = " Other options had their defaults"
-            aside += "." if default is None else f"; the main one was {default:g}."
+            aside = "; other options had their defaults"
+            aside += "" if default is None else f", the main one {default:g}"
         text = f"{config['name']}({tables.options_text(options, 10)}){aside}"
         items.append(_tag("dt", row["agent"]) + _tag("dd", text))
     return _details("Options as used", f"<dl>{''.join(items)}</dl>", is_open=len(rows) <= 8)

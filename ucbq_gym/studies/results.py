@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ucbq_gym._checks import brief, check_choice
 from ucbq_gym._display import html_table, text_table
 from ucbq_gym._types import Floats, Ints
-from ucbq_gym.regret.simulation import MEASURES
+from ucbq_gym.regret.result import MEASURES
 from ucbq_gym.studies import tables
 from ucbq_gym.studies.latex import summary_latex
 from ucbq_gym.studies.runs import REFERENCE, identity

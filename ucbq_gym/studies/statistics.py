@@ -1,6 +1,7 @@
 """Intervals for a mean over seeds, and what they cannot see."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ def is_skewed(samples: ArrayLike) -> bool:
 
 def unseen_one_in(seeds: int) -> int:
     """An outcome of one seed in this many is absent from ``seeds`` seeds half the time."""
-    return round(1 / (1 - 0.5 ** (1 / seeds)))
+    return round(1 / (1 - math.pow(0.5, 1 / seeds)))
 
 
 @functools.lru_cache(maxsize=2)

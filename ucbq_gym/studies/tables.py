@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from ucbq_gym.regret.simulation import MEASURES
+from ucbq_gym.regret.result import MEASURES
 from ucbq_gym.studies.runs import identity
 from ucbq_gym.studies.statistics import unseen_one_in
 
@@ -93,7 +93,8 @@ def summary_text(rows: list[Row], *, full: bool) -> list[dict[str, str]]:
         text[interval_name(row)] = interval(row, metric)
         if row["measure"] == "sampled":
             text["sampling error"] = f"±{number(row['sampling_error'])}"
-        if full:
+        if full:  # where a narrow screen still shows it
+            text["note"] = ""
             text["median"] = number(row[f"{metric}_median"])
             text["worst seed"] = f"{number(row[f'{metric}_worst'])} (seed {row['worst_seed']})"
             text["÷ random"] = number(row.get(f"{metric}_vs_random", math.nan))
@@ -144,7 +145,7 @@ def notes(rows: list[Row], signs: Mapping[str, str] | None = None) -> list[str]:
     if any(row["skewed"] for row in rows):
         said.append(
             f"{named.get('skewed', 'Skewed')}: a few seeds are far from the rest, so the mean and "
-            "its interval are unreliable. Run more seeds."
+            "its interval are unreliable without more seeds."
         )
     return said
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure, FigureBase
 
 from ucbq_gym._checks import brief, check_choice, check_count, check_number
 from ucbq_gym._types import Floats, Ints
-from ucbq_gym.regret.simulation import MEASURES, Simulation
+from ucbq_gym.regret.result import MEASURES, Simulation
 from ucbq_gym.studies import tables
 from ucbq_gym.studies.plots.style import add_legend, agent_style, as_text, own_axes, tidy_axis
 from ucbq_gym.studies.results import Results
@@ -250,13 +250,24 @@ def plot_panels(
     figure.supxlabel(as_text("step" + f" (γ = {cells[0][1]:g})" * one_gamma), fontsize=size)
     drawn = {row["agent"] for row in results.summary() if (row["env"], row["gamma"]) in cells}
     agents = [agent for agent in results.agents if agent in drawn]
-    _shared_legend(results, figure, agents, inches, size, grow=axes is None)
+    ncols, height = legend_shape(agents, inches, size)
+    tight = {"columnspacing": 1, "handletextpad": 0.4, "borderpad": 0, "fontsize": size}
+    add_legend(results, figure, agents, loc="outside upper center", ncols=ncols, **tight)
+    if axes is None:
+        figure.figure.set_figheight(figure.figure.get_figheight() + height)
     return figure.figure
 
 
 def metric_label(measure: str, costs: bool) -> str:
     """The name of an axis that shows what was measured."""
     return MEASURES[measure][1] + (" (−cost)" if measure == "reward" else " (extra cost)") * costs
+
+
+def legend_shape(agents: list[str], inches: float, size: float) -> tuple[int, float]:
+    """The columns of a legend that fits in this width, and its height in inches."""
+    entry = (min(max(map(len, agents)), 48) * 0.56 + 3.5) * size / 72
+    rows = math.ceil(len(agents) / max(1, int(inches / entry)))
+    return math.ceil(len(agents) / rows), rows * 1.5 * size / 72
 
 
 def _make_panels(axes: Any, count: int, columns: int, width: float) -> list[Axes]:
@@ -273,26 +284,6 @@ def _make_panels(axes: Any, count: int, columns: int, width: float) -> list[Axes
     if panels[0].figure.figure.get_layout_engine() is None:  # it makes room for the legend
         panels[0].figure.figure.set_layout_engine("constrained")
     return panels
-
-
-def _shared_legend(
-    results: Results, figure: Any, agents: list[str], inches: float, size: float, grow: bool
-) -> None:
-    entry = (min(max(map(len, agents)), 48) * 0.56 + 3.5) * size / 72
-    rows = math.ceil(len(agents) / max(1, int(inches / entry)))
-    add_legend(
-        results,
-        figure,
-        agents,
-        loc="outside upper center",
-        ncols=math.ceil(len(agents) / rows),
-        fontsize=size,
-        columnspacing=1,
-        handletextpad=0.4,
-        borderpad=0,
-    )
-    if grow:
-        figure.set_figheight(figure.get_figheight() + rows * 1.5 * size / 72)
 
 
 def _stack(steps: Any, curves: list[Mapping[str, Any]]) -> _Runs:

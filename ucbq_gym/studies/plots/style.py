@@ -121,8 +121,8 @@ def tidy_axis(axis: Axis) -> None:
     """Ticks that read 10k and 1M, on which matplotlib also spends far less time."""
     low, high = axis.get_view_interval()
     if axis.get_scale() == "log":
-        subs = (1,) if high > 100 * low else (1, 2, 5) if high > 4 * low else "all"
-        axis.set_major_locator(LogLocator(subs=subs, numticks="auto"))
+        subs = (1,) if high > 100 * low else (1, 2, 5) if high > 4 * low else range(1, 10)
+        axis.set_major_locator(LogLocator(subs=subs))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(ShortNumbers())
     axis.grid(True, alpha=0.25)

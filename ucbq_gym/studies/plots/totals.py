@@ -5,6 +5,7 @@ import numbers
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FixedLocator
 
 from ucbq_gym._checks import brief
 from ucbq_gym.studies import tables
@@ -40,7 +41,12 @@ def plot_paired(
         ax.plot(ends, [place, place], color=agent_style(results, row["agent"])["color"])
     sizes = [abs(row[name]) for row in rows if row[name]]
     if sizes and max(sizes) > 20 * np.median(sizes):  # or one poor agent would flatten the rest
-        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(sizes))))
+        linear = 10 ** np.floor(np.log10(np.median(sizes)))
+        ax.set_xscale("symlog", linthresh=linear)
+        ax.autoscale(axis="x")
+        decades = int(np.log10(max(sizes) / linear)) + 1
+        ticks = linear * 10.0 ** np.arange(decades - 1, -1, -(1 + decades // 4))
+        ax.xaxis.set_major_locator(FixedLocator(sorted([0, *ticks, *-ticks])))
     ax.axvline(0, color="grey", linewidth=0.8)
     label = metric_label(results.measure, own[0]["costs"])
     ax.set_xlabel(as_text(f"{label}\nminus that of {baseline}") if rows else "")
@@ -119,7 +125,7 @@ def draw_sweep(results: Results, ax: Axes, sweep: Series, legend: bool = True) -
     values = list({repr(value): value for value, _ in points}.values())
     is_numeric = all(isinstance(v, numbers.Real) and not isinstance(v, bool) for v in values)
     places = {repr(value): value if is_numeric else n for n, value in enumerate(values)}
-    labels, handles = {*results.agents, *sweep.lines}, {}
+    labels, handles = [*sweep.lines, *(row["agent"] for row in sweep.fixed)], {}
     for label, line in sweep.lines.items():
         line = sorted(line, key=lambda point: places[repr(point[0])])
         x = [places[repr(value)] for value, _ in line]
@@ -139,6 +145,7 @@ def draw_sweep(results: Results, ax: Axes, sweep: Series, legend: bool = True) -
         ax.set_xscale("log")
     elif is_numeric and min(values) == 0 and _is_wide(positive := [v for v in values if v]):
         ax.set_xscale("symlog", linthresh=min(positive))
+        ax.set_xlim(-0.15 * min(positive), 1.4 * max(positive))
     tidy_axis(ax.xaxis)
     tidy_axis(ax.yaxis)
     if not is_numeric:
@@ -172,7 +179,7 @@ def _dots(results: Results, ax: Axes | None, rows: list[Row], name: str) -> Axes
     ax = own_axes(ax, (6, 1 + 0.27 * len(rows)))
     for place, row in enumerate(rows):
         ax.plot(row[name], place, markersize=7, **agent_style(results, row["agent"]))
-    ax.set_yticks(range(len(rows)), [as_text(r["agent"] + r.get("aside", ""), 40, 2) for r in rows])
+    ax.set_yticks(range(len(rows)), [as_text(r["agent"] + r.get("aside", ""), 32, 3) for r in rows])
     ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
     ax.grid(alpha=0.25)
     return ax

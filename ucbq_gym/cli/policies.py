@@ -1,0 +1,110 @@
+"""A trained agent's policy, by name and beside the optimum, as text and as CSV."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ucbq_gym._display import text_table
+from ucbq_gym.cli import grids
+from ucbq_gym.mdp.grid import MOVES
+from ucbq_gym.mdp.io.policies import idle_states
+from ucbq_gym.mdp.model import FiniteMDP
+from ucbq_gym.regret.result import Simulation
+from ucbq_gym.studies.appraisal import Appraisal
+
+_MOST_STATES = 50  # that are printed
+
+
+def appraised_lines(mdp: FiniteMDP, seen: Appraisal, run: Simulation | None) -> list[str]:
+    live, wrong = int(seen.live.sum()), int(seen.suboptimal.sum())
+    visits = None if run is None else run.visits
+    name, sign = ("cost", -1) if mdp.costs else ("value", 1)
+    if mdp.grid is not None:
+        maps = {
+            "learned" + " (! is suboptimal)" * bool(wrong): grids.arrow_rows(mdp.grid, seen),
+            "optimal": grids.arrow_rows(mdp.grid, seen, optimal=True),
+        }
+        lines = grids.side_by_side(maps)
+    else:
+        states = np.flatnonzero(seen.live)
+        if live > _MOST_STATES:
+            weight = seen.gaps if visits is None else visits
+            order = np.lexsort((-weight[states], ~seen.suboptimal[states]))
+            states = np.sort(states[order[:_MOST_STATES]])
+        rows = [
+            {
+                "state": mdp.names.state_label(state),
+                "action": mdp.names.action_label(seen.actions[state]) + seen.chance_text(state),
+                "optimal action": mdp.names.action_label(seen.optimal_actions[state]),
+                name: f"{sign * seen.values[state] + 0.0:.6g}",
+                f"optimal {name}": f"{sign * seen.optimal_values[state] + 0.0:.6g}",
+                **({} if visits is None else {"visits": f"{visits[state]:,}"}),
+                "": "suboptimal"
+                if seen.suboptimal[state]
+                else "as good" * bool(seen.actions[state] != seen.optimal_actions[state]),
+            }
+            for state in states.tolist()
+        ]
+        lines = text_table(rows, left=("state", "action", "optimal action", ""))
+        if live > _MOST_STATES:
+            lines.append(f"That is {_MOST_STATES} states, suboptimal ones first. --policy has all.")
+    own, best = (sign * mdp.start @ values + 0.0 for values in (seen.values, seen.optimal_values))
+    subject = "The policy" if seen.weights is None else "The policy's likeliest action"
+    return [
+        *lines,
+        "",
+        f"{subject} is optimal in {live - wrong:,} of the {live:,} states that a run can act in.",
+        f"From the start, its {'expected cost' if mdp.costs else 'value'} is {own:.6g}"
+        f"{' with its exploration' * (seen.weights is not None)}; the optimum is {best:.6g}.",
+    ]
+
+
+def appraised_rows(
+    mdp: FiniteMDP, seen: Appraisal, run: Simulation | None
+) -> Iterator[dict[str, Any]]:
+    """A row for each state. Where no run acts, ``optimal`` is blank."""
+    name, sign = ("expected_cost", -1) if mdp.costs else ("value", 1)
+    idle, wrong = idle_states(mdp), seen.suboptimal
+    moves = {step: move for move, step in MOVES.items()}
+    for state in range(mdp.n_states):
+        row = {
+            "state": mdp.names.state_label(state),
+            "action": mdp.names.action_label(seen.actions[state]),
+            "probability": 1.0 if seen.weights is None else float(seen.weights[state].max()),
+            "optimal_action": mdp.names.action_label(seen.optimal_actions[state]),
+            "optimal": not wrong[state] if seen.live[state] else None,
+            "action_gap": 0.0 if idle[state] else float(seen.gaps[state]),
+            name: float(sign * seen.values[state] + 0.0),
+            f"optimal_{name}": float(sign * seen.optimal_values[state] + 0.0),
+        }
+        if mdp.grid is not None and mdp.action_names is None:
+            row["move"] = moves.get(mdp.grid.moves[seen.actions[state]])
+        if run is not None and run.visits is not None:
+            row["visits"] = int(run.visits[state])
+        if run is not None and run.state_regret is not None:
+            row["regret"] = float(run.state_regret[state])
+        yield row
+
+
+def bare_rows(agent: Any) -> list[dict[str, Any]]:
+    """For an env with no kernel, which has neither names nor an optimum."""
+    if (policy := getattr(agent, "policy", None)) is None:
+        return []
+    table = np.asarray(policy)
+    actions = table if table.ndim == 1 else table.argmax(axis=1)
+    first_state, first_action = (getattr(agent, f"{k}_start", 0) for k in ("observation", "action"))
+    return [
+        {
+            "state": first_state + state,
+            "action": first_action + int(action),
+            "probability": 1.0 if table.ndim == 1 else float(table[state, action]),
+        }
+        for state, action in enumerate(actions)
+    ]
+
+
+def bare_lines(rows: list[dict[str, Any]]) -> list[str]:
+    shown = [{name: f"{value:.10g}" for name, value in row.items()} for row in rows[:_MOST_STATES]]
+    more = [f"That is {len(shown)} of {len(rows):,} states. --policy has all."]
+    return text_table(shown) + more * (len(rows) > len(shown))

@@ -1,0 +1,188 @@
+"""``ucbq train``: one agent on one env."""
+
+import tempfile
+import zlib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ucbq_gym._checks import check_choice, check_count, check_gamma
+from ucbq_gym._output import write_csv
+from ucbq_gym._types import AnyEnv
+from ucbq_gym.agents.registry import find_agent, make_agent
+from ucbq_gym.agents.storage import load_agent
+from ucbq_gym.cli import policies
+from ucbq_gym.cli.files import Picture, check_outputs, write_picture
+from ucbq_gym.cli.options import Env, Measure, env_files, open_env
+from ucbq_gym.cli.terminal import print_lines, progress_bar
+from ucbq_gym.mdp.kernels import NoKernelError, read_spaces
+from ucbq_gym.mdp.model import FiniteMDP
+from ucbq_gym.regret.result import MEASURES, Simulation
+from ucbq_gym.regret.simulation import MAX_STEPS, simulate
+from ucbq_gym.studies.appraisal import appraise
+from ucbq_gym.studies.description import DEFAULTS, read_entry
+from ucbq_gym.studies.tables import count
+
+_DEFAULT_AGENT = "adaptive-q"
+_AGENT_HELP = "A name or module:Name, with options as in 'ucb-q(bonus=0.1)'."
+
+
+def train(
+    env: Env,
+    agent: Annotated[
+        str | None, typer.Option(help=_AGENT_HELP, show_default=_DEFAULT_AGENT)
+    ] = None,
+    gamma: Annotated[float | None, typer.Option(help="The discount.", show_default="0.9")] = None,
+    steps: Annotated[float, typer.Option(help="Steps to take. 0 only shows the policy.")] = 1e6,
+    seed: Annotated[int | None, typer.Option(help="For env and agent.", show_default="0")] = None,
+    measure: Measure = None,
+    load: Annotated[Path | None, typer.Option(help="Go on training this saved agent.")] = None,
+    save: Annotated[Path | None, typer.Option(help="Save the agent in this file.")] = None,
+    policy: Annotated[Path | None, typer.Option(help="Write the policy to this CSV file.")] = None,
+    picture: Picture = None,
+) -> None:
+    """Train one agent, and print its regret and its policy beside the optimum."""
+    length = check_count("--steps", steps, 0, MAX_STEPS)
+    measure = check_choice("measure", measure or DEFAULTS["measure"], MEASURES)
+    check_outputs({"--save": save, "--policy": policy, "--picture": picture}, env_files(env))
+    check_outputs({"--policy": policy, "--picture": picture}, [load] if load else [])
+    env_label, made = open_env(env)
+    mdp = _kernel(made, needed=measure != "reward" or picture is not None)
+    if load:
+        label, learner = _resume(load, agent, gamma, made)
+        # Seed 0 again would replay the env's random numbers to an agent that has learnt from them.
+        seed = zlib.crc32(load.read_bytes()) if seed is None else seed
+    else:
+        seed = seed or 0
+        label, learner = _build(agent or _DEFAULT_AGENT, made, gamma, length, seed)
+    if (policy or picture) and getattr(learner, "policy", None) is None:
+        raise ValueError(f"{label} has no `policy` to write. Leave out --policy and --picture.")
+    if save:
+        _check_saves(label, learner)
+    run = _simulate(made, learner, length, seed, measure, save, load) if length else None
+    if save:  # first, so that no fault in what follows costs the training
+        learner.save(save)
+    title = f"{label} on {env_label}, γ = {learner.gamma:g}"
+    if run is not None:
+        title += f", {count(length, 'more step' if load else 'step')}, seed {seed}"
+    print_lines([title, *(_run_lines(run, bool(mdp and mdp.costs)) if run else []), ""])
+    _show_policy(mdp, learner, run, policy, picture)
+    if written := [str(path) for path in (save, policy, picture) if path]:
+        typer.echo(f"Wrote {', '.join(written)}")
+
+
+def _kernel(env: AnyEnv, needed: bool) -> FiniteMDP | None:
+    try:
+        return FiniteMDP.from_env(env)
+    except NoKernelError as error:
+        if needed:
+            advice = "To train without one, add --measure reward, and leave out --picture."
+            raise ValueError(f"{error} {advice}") from None
+        return None
+
+
+def _build(text: str, env: AnyEnv, gamma: float | None, steps: int, seed: int) -> tuple[str, Any]:
+    entry = read_entry(text, "agent")
+    if fixed := sorted({"gamma", "seed"} & entry.options.keys()):
+        raise ValueError(f"Give {fixed[0]} as --{fixed[0]}, not among the agent's options.")
+    options = {"horizon": steps or None, **entry.options}
+    discount = check_gamma(DEFAULTS["gamma"] if gamma is None else gamma)
+    return entry.label, make_agent(entry.source, env, gamma=discount, seed=seed, **options)
+
+
+def _resume(path: Path, text: str | None, gamma: float | None, env: AnyEnv) -> tuple[str, Any]:
+    entry = None if text is None else read_entry(text, "agent")
+    if entry and entry.options:
+        raise ValueError(f"{path} holds the agent's options. With --load, give only its name.")
+    try:
+        agent = load_agent(path, find_agent(entry.source)) if entry else load_agent(path)
+    except ValueError as error:
+        if entry is None and "load_agent(" in str(error):
+            error.add_note("On the command line, name the class with --agent module:Name.")
+        raise
+    if gamma not in (None, agent.gamma):
+        raise ValueError(f"{path} was trained with gamma = {agent.gamma:g}. Leave out --gamma.")
+    sizes = read_spaces(env)[:2]
+    if (agent.n_states, agent.n_actions) != sizes:
+        raise ValueError(
+            f"{path} was trained on {agent.n_states:,} states and {agent.n_actions:,} actions, "
+            f"but this env has {sizes[0]:,} and {sizes[1]:,}. Give the env that it was trained on."
+        )
+    return entry.label if entry else getattr(agent, "name", type(agent).__name__), agent
+
+
+def _check_saves(label: str, agent: Any) -> None:
+    """Find out now, and not after the training."""
+    if not hasattr(agent, "save"):
+        raise ValueError(f"{label} cannot be saved. Derive it from uq.Agent, or leave out --save.")
+    with tempfile.TemporaryDirectory() as folder:
+        agent.save(Path(folder) / "agent.npz")
+
+
+def _simulate(
+    env: AnyEnv,
+    agent: Any,
+    steps: int,
+    seed: int,
+    measure: str,
+    save: Path | None,
+    load: Path | None,
+) -> Simulation:
+    done = 0
+
+    def update(taken: int) -> None:
+        nonlocal done
+        bar(done := taken, steps)
+
+    with progress_bar("steps", "Starting") as bar:
+        try:
+            return simulate(env, agent, steps, seed=seed, measure=measure, progress=update)
+        except KeyboardInterrupt as stop:
+            if save and done:
+                if save.exists() and not (load and save.samefile(load)):  # perhaps a finished one
+                    save = save.with_stem(f"{save.stem}-stopped")
+                agent.save(save)
+                stop.add_note(f"The agent so far is in {save}; --load goes on from it.")
+            raise
+
+
+def _run_lines(run: Simulation, costs: bool) -> list[str]:
+    totals = {name: float(curve[-1]) for name, curve in run.curves.items()}
+    metric, label = MEASURES[run.measure]
+    facts = {label: f"{totals[metric]:,.6g}"}
+    if run.measure == "sampled":
+        facts[label] += " (95% sampling interval {:,.6g} to {:,.6g})".format(*run.regret_interval)
+    if costs:
+        facts["total cost"] = f"{-totals['reward'] + 0.0:,.6g}"
+    elif metric != "reward":
+        facts["total reward"] = f"{totals['reward']:,.6g}"
+    if episodes := totals.get("episodes"):
+        facts["episodes"] = f"{episodes:,.0f}"
+        facts["mean return" + " (−cost)" * costs] = f"{totals['episode_return'] / episodes:,.6g}"
+    if "switches" in totals:
+        facts["policy switches"] = f"{totals['switches']:,.0f}"
+    facts["time"] = f"{run.seconds:.3g} s" + " (in Python)" * (not run.compiled)
+    width = max(map(len, facts))
+    return [f"{name:<{width}}  {value}" for name, value in facts.items()]
+
+
+def _show_policy(
+    mdp: FiniteMDP | None,
+    agent: Any,
+    run: Simulation | None,
+    csv: Path | None,
+    picture: Path | None,
+) -> None:
+    if mdp is None or getattr(agent, "policy", None) is None:
+        print_lines(policies.bare_lines(rows := policies.bare_rows(agent)))
+        if csv:
+            write_csv(csv, rows, list(rows[0]))
+        return
+    seen = appraise(mdp, agent.policy, agent.gamma)
+    print_lines(policies.appraised_lines(mdp, seen, run))
+    if csv:
+        columns = list(next(policies.appraised_rows(mdp, seen, run)))
+        write_csv(csv, policies.appraised_rows(mdp, seen, run), columns)
+    if picture:
+        write_picture(picture, lambda plots: plots.plot_policy(mdp, None, agent, gamma=agent.gamma))

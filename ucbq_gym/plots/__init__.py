@@ -1,0 +1,37 @@
+"""Every plot. Each draws on the matplotlib Axes that it is given, or on a new pyplot figure."""
+
+from ucbq_gym.plots.graph import plot_mdp
+from ucbq_gym.plots.policy import plot_policy
+from ucbq_gym.plots.states import plot_state_regret
+from ucbq_gym.studies.plots import (
+    agent_style,
+    plot_memory,
+    plot_normalised,
+    plot_paired,
+    plot_panels,
+    plot_regret,
+    plot_returns,
+    plot_seeds,
+    plot_sweep,
+    plot_switches,
+    plot_time,
+    plot_worst_seed,
+)
+
+__all__ = [
+    "agent_style",
+    "plot_mdp",
+    "plot_memory",
+    "plot_normalised",
+    "plot_paired",
+    "plot_panels",
+    "plot_policy",
+    "plot_regret",
+    "plot_returns",
+    "plot_seeds",
+    "plot_state_regret",
+    "plot_sweep",
+    "plot_switches",
+    "plot_time",
+    "plot_worst_seed",
+]

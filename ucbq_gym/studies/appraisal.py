@@ -1,0 +1,92 @@
+"""A policy beside the optimum, state by state, for pictures and for printing."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ucbq_gym._checks import check_count
+from ucbq_gym._types import Flags, Floats, Ints
+from ucbq_gym.mdp.io.policies import idle_states, read_policy
+from ucbq_gym.mdp.model import FiniteMDP
+from ucbq_gym.mdp.solvers.solution import Solution
+
+_CERTAIN = 1 - 1e-12
+_TIE = 1e-9  # of the values' size: a smaller gap may be the solver's own error
+
+
+class Appraisal(NamedTuple):
+    """All arrays have a row for each state. Values are in reward units.
+
+    Attributes:
+        weights: the probability of each action, or None if the policy is deterministic.
+        actions: the likeliest action.
+        gaps: V* − Q* of that action; the mean, if several are equally likely.
+        live: the states that a run can reach, and in which the episode has not ended.
+    """
+
+    weights: Floats | None
+    actions: Ints
+    values: Floats
+    optimal_actions: Ints
+    optimal_values: Floats
+    gaps: Floats
+    live: Flags
+
+    @property
+    def suboptimal(self) -> Flags:
+        return self.live & (self.gaps > 0)
+
+    def chance_text(self, state: int) -> str:
+        """How likely the likeliest action is, as " (90%)", unless it is certain."""
+        if self.weights is None or (chance := self.weights[state].max()) > _CERTAIN:
+            return ""
+        return " (>99%)" if chance > 0.995 else f" ({chance:.0%})"
+
+
+def appraise(mdp: FiniteMDP, policy: Any, gamma: float | None, step: int = 0) -> Appraisal:
+    """``policy`` is as for `FiniteMDP.evaluate`, or None for the optimum."""
+    if isinstance(policy, Solution) and (gamma is None or policy.values.ndim == 2):
+        return _of_solution(mdp, policy, step)
+    if (gamma := getattr(policy, "gamma", None) if gamma is None else gamma) is None:
+        raise ValueError("Give gamma=, the discount of the values. Only an agent brings its own.")
+    optimum = mdp.solve(gamma)
+    if policy is None:
+        return _of_solution(mdp, optimum, 0)
+    table = read_policy(policy, mdp)
+    if table.ndim == 1:
+        actions, gaps = table, optimum.action_gaps[np.arange(mdp.n_states), table]
+    else:
+        likeliest = table >= table.max(axis=1, keepdims=True) - 1e-12
+        actions, gaps = likeliest.argmax(axis=1), optimum.action_gaps.mean(axis=1, where=likeliest)
+    noise = _TIE * np.ptp(np.append(optimum.values, mdp.reward_range))
+    return Appraisal(
+        table if table.ndim == 2 and table.max(axis=1).min() <= _CERTAIN else None,
+        actions,
+        mdp.evaluate(table, gamma),
+        optimum.policy,
+        optimum.values,
+        np.where(gaps > noise, gaps, 0.0),
+        live_states(mdp),
+    )
+
+
+def live_states(mdp: FiniteMDP) -> Flags:
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    outcomes, size = mdp.outcomes, mdp.n_states
+    goes_on = ~outcomes.terminated
+    edges = (outcomes.pairs()[goes_on] // mdp.n_actions, outcomes.next_state[goes_on])
+    graph = csr_array((np.ones(goes_on.sum()), np.array(edges, np.int32)), shape=(size, size))
+    starts = np.arange(size) if mdp.start_assumed else np.flatnonzero(mdp.start)
+    steps = dijkstra(graph, indices=starts, unweighted=True, min_only=True)
+    return np.asarray(np.isfinite(steps) & ~idle_states(mdp))
+
+
+def _of_solution(mdp: FiniteMDP, solution: Solution, step: int) -> Appraisal:
+    if solution.q_values.shape[-2:] != (mdp.n_states, mdp.n_actions):
+        raise ValueError(f"That solution is of another MDP than {mdp!r}.")
+    values, actions = np.atleast_2d(solution.values), np.atleast_2d(solution.policy)
+    step = check_count("step", step, 0, len(values) - 1)
+    own = actions[step], values[step]
+    return Appraisal(None, *own, *own, np.zeros(mdp.n_states), live_states(mdp))
