@@ -7,11 +7,10 @@ import numpy as np
 
 from ucbq_gym._display import text_table
 from ucbq_gym.cli import grids
-from ucbq_gym.mdp.grid import MOVES
 from ucbq_gym.mdp.io.policies import idle_states
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.regret.result import Simulation
-from ucbq_gym.studies.appraisal import Appraisal
+from ucbq_gym.studies.appraisal import Appraisal, move_name
 
 _MOST_STATES = 50  # that are printed
 
@@ -66,7 +65,6 @@ def appraised_rows(
     """A row for each state. Where no run acts, ``optimal`` is blank."""
     name, sign = ("expected_cost", -1) if mdp.costs else ("value", 1)
     idle, wrong = idle_states(mdp), seen.suboptimal
-    moves = {step: move for move, step in MOVES.items()}
     for state in range(mdp.n_states):
         row = {
             "state": mdp.names.state_label(state),
@@ -79,7 +77,7 @@ def appraised_rows(
             f"optimal_{name}": float(sign * seen.optimal_values[state] + 0.0),
         }
         if mdp.grid is not None and mdp.action_names is None:
-            row["move"] = moves.get(mdp.grid.moves[seen.actions[state]])
+            row["move"] = move_name(mdp, seen.actions[state])
         if run is not None and run.visits is not None:
             row["visits"] = int(run.visits[state])
         if run is not None and run.state_regret is not None:

@@ -28,7 +28,7 @@ def print_lines(lines: Iterable[str]) -> None:
 
 @contextlib.contextmanager
 def progress_bar(unit: str, waiting: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar with the time left on a terminal; elsewhere a line for each tenth."""
+    """A bar with the time left on a terminal; elsewhere a line for each tenth of slow work."""
     console = Console(stderr=True)
     columns = TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[state]}")
     if not console.is_terminal:
@@ -47,7 +47,8 @@ def progress_bar(unit: str, waiting: str) -> Iterator[Callable[[int, int], None]
             bar.update(task, description="", completed=done, total=total, state=state)
             if not console.is_terminal and (tenth := 10 * done // max(total, 1)) not in tenths:
                 tenths.add(tenth)
-                say(state)
+                if left or done in (first[0], total):
+                    say(state)
 
         yield update
 

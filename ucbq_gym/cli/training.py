@@ -150,21 +150,27 @@ def _simulate(
 def _run_lines(run: Simulation, costs: bool) -> list[str]:
     totals = {name: float(curve[-1]) for name, curve in run.curves.items()}
     metric, label = MEASURES[run.measure]
-    facts = {label: f"{totals[metric]:,.6g}"}
+    facts = {label: _amount(totals[metric])}
     if run.measure == "sampled":
-        facts[label] += " (95% sampling interval {:,.6g} to {:,.6g})".format(*run.regret_interval)
+        facts[label] += " (95% sampling interval {} to {})".format(
+            *map(_amount, run.regret_interval)
+        )
     if costs:
-        facts["total cost"] = f"{-totals['reward'] + 0.0:,.6g}"
+        facts["total cost"] = _amount(-totals["reward"] + 0.0)
     elif metric != "reward":
-        facts["total reward"] = f"{totals['reward']:,.6g}"
+        facts["total reward"] = _amount(totals["reward"])
     if episodes := totals.get("episodes"):
         facts["episodes"] = f"{episodes:,.0f}"
-        facts["mean return" + " (−cost)" * costs] = f"{totals['episode_return'] / episodes:,.6g}"
+        facts["mean return" + " (−cost)" * costs] = _amount(totals["episode_return"] / episodes)
     if "switches" in totals:
         facts["policy switches"] = f"{totals['switches']:,.0f}"
     facts["time"] = f"{run.seconds:.3g} s" + " (in Python)" * (not run.compiled)
     width = max(map(len, facts))
     return [f"{name:<{width}}  {value}" for name, value in facts.items()]
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.6g}"
 
 
 def _show_policy(

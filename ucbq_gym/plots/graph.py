@@ -14,6 +14,7 @@ from ucbq_gym._types import Flags, Floats
 from ucbq_gym.mdp.io.policies import idle_states, read_policy
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.plots.maps import name_ticks, points, read_mdp
+from ucbq_gym.studies.appraisal import move_name
 from ucbq_gym.studies.plots.style import as_text, name_handles, own_axes, tidy_axis
 from ucbq_gym.studies.tables import number
 
@@ -141,8 +142,7 @@ def _draw_graph(
         name = as_text(mdp.names.state_label(state), 9, 3)
         fit = 3.2 * _RADIUS * unit / max([2, *map(len, name.split("\n"))])
         ax.text(place.real, place.imag, name, size=np.clip(fit, 4, 11), zorder=5, **_CENTRED)
-    prefix = "action " * (mdp.action_names is None)
-    key = {prefix + mdp.names.action_label(action): colour for action, colour in colours.items()}
+    key = {_action_name(mdp, action): colour for action, colour in colours.items()}
     if shared := {edge.state for edge in edges if edge.action is None}:
         has_own = any(edge.state in shared and edge.action is not None for edge in edges)
         is_rest = has_own and all(edge.probability == 1 for edge in edges if edge.action is None)
@@ -152,6 +152,14 @@ def _draw_graph(
         handles["ends the episode"] = Line2D([], [], color="black", linestyle="--", linewidth=1)
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "fontsize": max(size, 6)}
     name_handles(ax, handles, ncols=4 if max(map(len, handles), default=0) < 20 else 2, **place)
+
+
+def _action_name(mdp: FiniteMDP, action: int) -> str:
+    return (
+        mdp.action_names[action]
+        if mdp.action_names
+        else move_name(mdp, action) or f"action {action}"
+    )
 
 
 def _curves(edges: list[_Edge], places: Points) -> list[Points]:

@@ -44,7 +44,7 @@ def map_size(grid: Grid) -> tuple[float, float]:
     """Inches for a new figure of this map."""
     rows, columns = len(grid.rows), len(grid.rows[0])
     cell = min(0.9, 9 / columns, 7 / rows)
-    return max(4.5, columns * cell + 1.6), max(2.4, rows * cell + 1.2)
+    return max(4.5, columns * cell + 2), max(2.4, rows * cell + 0.8)
 
 
 def draw_map(ax: Axes, grid: Grid, values: Floats, shown: Flags, label: str, colours: Any) -> float:
@@ -58,7 +58,7 @@ def draw_map(ax: Axes, grid: Grid, values: Floats, shown: Flags, label: str, col
     ax.imshow(ground, interpolation="nearest")
     image = ax.imshow(field, cmap=colours, interpolation="nearest")
     height, width = symbols.shape
-    side: float = min(0.85 * points(ax)[0] / width, points(ax)[1] / height)
+    side: float = min(0.95 * points(ax)[0] / width, points(ax)[1] / height)
     bar = ax.inset_axes((1 + 6 / (side * width), 0, 9 / (side * width), 1))
     ax.figure.colorbar(image, bar, format=ShortNumbers(), label=as_text(label, 24))
     if side > 6:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ucbq_gym._checks import check_count
 from ucbq_gym._types import Flags, Floats, Ints
+from ucbq_gym.mdp.grid import MOVES
 from ucbq_gym.mdp.io.policies import idle_states, read_policy
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.mdp.solvers.solution import Solution
@@ -81,6 +82,12 @@ def live_states(mdp: FiniteMDP) -> Flags:
     starts = np.arange(size) if mdp.start_assumed else np.flatnonzero(mdp.start)
     steps = dijkstra(graph, indices=starts, unweighted=True, min_only=True)
     return np.asarray(np.isfinite(steps) & ~idle_states(mdp))
+
+
+def move_name(mdp: FiniteMDP, action: int) -> str | None:
+    """Which way an action goes on the MDP's map, if it has one."""
+    step = mdp.grid.moves[action] if mdp.grid else None
+    return next((name for name, move in MOVES.items() if move == step), None)
 
 
 def _of_solution(mdp: FiniteMDP, solution: Solution, step: int) -> Appraisal:

@@ -275,7 +275,7 @@ def _make_panels(axes: Any, count: int, columns: int, width: float) -> list[Axes
     if axes is None:
         from matplotlib import pyplot
 
-        axes = pyplot.figure(figsize=(width, 0.2 + rows * 0.72 * width / columns))
+        axes = pyplot.figure(figsize=(width, 0.35 + rows * 0.8 * width / columns))
     if isinstance(axes, FigureBase):
         axes = axes.subplots(rows, columns, squeeze=False)
     panels = [own_axes(ax) for ax in np.ravel(axes)]

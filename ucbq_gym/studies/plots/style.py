@@ -111,7 +111,7 @@ def own_axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
-        return pyplot.figure(figsize=size, layout="constrained").subplots()
+        return pyplot.figure(figsize=size, layout="compressed").subplots()
     if not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes or None, got {brief(ax)}.")
     return ax
