@@ -46,7 +46,7 @@ class Ablated(uq.AdaptiveQ):
     def __init__(self, n_states, n_actions, *, part, **common):
         super().__init__(n_states, n_actions, **common)
         for name, value in PARTS[part].items():
-            self._tables.settings[name] = value
+            setattr(self, "counted" if name == "slots" else name, value)
 
 
 def run(folder, envs, agents, seeds=20):

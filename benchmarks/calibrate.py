@@ -32,7 +32,7 @@ LADDERS = {
 
 
 def with_default(name, value):
-    return mock.patch.object(uq.AGENTS[name], "_calibrated", lambda self: value)
+    return mock.patch.object(uq.AGENTS[name], "calibrated", lambda self: value)
 
 
 def is_safe(name, value, gamma, mdps):

@@ -97,5 +97,5 @@ def same_state(first, second):
     return (
         all(np.array_equal(tables[0][name], tables[1][name]) for name in tables[0])
         and np.array_equal(first.policy, second.policy)
-        and first._actor.status["random"] == second._actor.status["random"]
+        and first._action_stream == second._action_stream
     )

@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -18,7 +17,7 @@ from reference import (
 )
 
 import ucbq_gym as uq
-from ucbq_gym.agents.base import option_defaults
+from ucbq_gym.agents.building import option_defaults
 
 pytestmark = pytest.mark.parametrize("name", uq.AGENTS)
 
@@ -78,19 +77,35 @@ def test_saved_and_copied_agents_resume_bit_for_bit(name, tmp_path):
         assert same_state(agent, other)
 
 
-def test_version_1_files_open_and_resume(name):
-    samples = Path(__file__).parent / "data" / "v1"
-    agent = uq.load_agent(samples / "agents" / f"{name}.npz")
-    expected = dict(line.split() for line in (samples / "agents.txt").read_text().splitlines())
-    result = uq.simulate(gym.make("ucbq/Chain-v0"), agent, 500, seed=1)
-    assert result.total_regret == pytest.approx(float(expected[name]), rel=1e-9)
+def test_allowed_actions_are_all_that_it_plays_or_bootstraps_from(name):
+    rng = np.random.default_rng(0)
+    mask = rng.random((12, 3)) < 0.5
+    mask[range(12), rng.integers(3, size=12)] = True
+    state, action = np.divmod(MDP.outcomes.pairs(), 3)
+    _, probability, successor, reward, ended = MDP.outcomes
+    columns = (state, action, successor, probability, reward, ended)
+    env = uq.FiniteMDPEnv(uq.FiniteMDP.from_outcomes(*columns, action_mask=mask))
+    agent, lured = make(name, env), make(name, env)
+    if "q" in agent.tables:
+        lured.pairs["q"][..., ~mask] = 1e6
+    result = uq.simulate(env, agent, 1500, seed=0)
+    looped = list(gym_loop(env, lured, 1500, 0))  # the env refuses a forbidden action
+    assert result.total_reward == pytest.approx(sum(step[3] for step in looped))
+    assert np.array_equal(agent.policy, lured.policy)
+    if hasattr(agent, "q_values"):
+        assert np.array_equal(np.isneginf(agent.q_values), ~mask)
+    with pytest.raises(ValueError, match="forbids"):
+        agent.observe(*np.argwhere(~mask)[0], 0.0, 0)
 
 
 def test_ending_is_worth_zero_whatever_the_rewards(name):
     """Action 0 ends the episode and action 1 stays. Each pays the same."""
+    if name == "ucrl2":
+        pytest.skip("it maximises reward per step across episodes, which is the same for both")
+    options = {"initial": 5} if name == "optimistic-q" else {}  # its H is below V* here
     for reward, best in [(-1.0, 0), (1.0, 1)]:
         mdp = uq.FiniteMDP.from_outcomes([0, 0], [0, 1], [0, 0], [1, 1], [reward] * 2, [1, 0])
-        agent = make(name, uq.FiniteMDPEnv(mdp), horizon=200_000)
+        agent = make(name, uq.FiniteMDPEnv(mdp), horizon=200_000, **options)
         assert agent.reward_range == (min(reward, 0), max(reward, 0))
         uq.simulate(uq.FiniteMDPEnv(mdp), agent, 200_000, seed=0, measure="action-gap")
         if name != "random":
@@ -161,6 +176,6 @@ def test_memory_is_linear_and_too_much_is_refused(name):
     kind = uq.AGENTS[name]
     for n_states, n_actions in [(4000, 1), (4000, 30)]:
         agent = kind(n_states, n_actions, gamma=0.9, horizon=100)
-        assert agent.nbytes <= kind._pair_bytes * n_states * (n_actions + 1) + 5000
+        assert agent.nbytes <= kind.bytes_per_pair * n_states * (n_actions + 1) + 5000
     with pytest.raises(ValueError, match=r"needs [\d,.]+ GB"):
         kind(10**9, 1000, gamma=0.9, horizon=100)

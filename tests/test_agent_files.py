@@ -1,11 +1,40 @@
 import json
 import pickle
+from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from reference import random_mdp
 
 import ucbq_gym as uq
+
+DATA = Path(__file__).parent / "data"
+RECORDED = json.loads((DATA / "recorded_runs.json").read_text())
+SAMPLES = [
+    (version, *line.split())
+    for version in ("v1",)
+    for line in (DATA / version / "agents.txt").read_text().splitlines()
+]
+
+
+@pytest.mark.parametrize(("version", "name", "regret"), SAMPLES)
+def test_files_of_every_version_open_and_resume(version, name, regret):
+    agent = uq.load_agent(DATA / version / "agents" / f"{name}.npz")
+    result = uq.simulate(gym.make("ucbq/Chain-v0"), agent, 500, seed=1)
+    assert result.total_regret == pytest.approx(float(regret), rel=1e-9)
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_seeds_give_the_runs_that_release_0_1_gave(name):
+    ending = random_mdp(11, n_states=12, ending=0.05, branching=12, low=-3, high=2)
+    for label, options, *expected in RECORDED[name]:
+        limited = gym.wrappers.TimeLimit(uq.FiniteMDPEnv(ending), 13)
+        env = limited if label == "ending" else gym.make(f"ucbq/{label}-v0")
+        agent = uq.make_agent(name, env, gamma=0.9, horizon=20_000, seed=3, **options)
+        result = uq.simulate(env, agent, 20_000, seed=5, checkpoints=1)
+        totals = [result.total_regret, result.total_reward, result.switches]
+        assert totals == pytest.approx(expected, rel=1e-8)
 
 
 def trained(name="slow-switch"):
@@ -24,11 +53,11 @@ def test_truncated_foreign_and_edited_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="truncated"):
             uq.load_agent(path)
-    newer = np.frombuffer(json.dumps({**header, "version": 2}).encode(), np.uint8)
+    newer = np.frombuffer(json.dumps({**header, "version": 3}).encode(), np.uint8)
     for content, message in [
         ({"x": np.zeros(3)}, "not a ucbq-gym agent"),
         ({**arrays, "header": newer}, "Upgrade"),
-        ({**arrays, "tables.pairs.q": arrays["tables.pairs.q"] / 2}, "checksum"),
+        ({**arrays, "state.pairs.q": arrays["state.pairs.q"] / 2}, "checksum"),
     ]:
         np.savez(path, **content)
         with pytest.raises(ValueError, match=message):
@@ -41,12 +70,12 @@ def test_truncated_foreign_and_edited_files_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("name", "array"),
     [
-        ("slow-switch", lambda agent: agent._actor.actions),
-        ("slow-switch", lambda agent: agent._tables.buffer),
-        ("mbie-eb", lambda agent: agent._tables.entries["state"]),
-        ("mbie-eb", lambda agent: agent._tables.pairs["end"]),
-        ("adaptive-q", lambda agent: agent._tables.slots["state"]),
-        ("main", lambda agent: agent._tables.window["action"]),
+        ("slow-switch", lambda agent: agent._policy),
+        ("slow-switch", lambda agent: agent.buffer),
+        ("mbie-eb", lambda agent: agent.entries["state"]),
+        ("mbie-eb", lambda agent: agent.pairs["end"]),
+        ("adaptive-q", lambda agent: agent.slots["state"]),
+        ("main", lambda agent: agent.window["action"]),
     ],
 )
 def test_indices_are_checked_even_under_a_valid_checksum(name, array, tmp_path):
@@ -60,5 +89,5 @@ def test_indices_are_checked_even_under_a_valid_checksum(name, array, tmp_path):
 def test_a_file_keeps_its_constants_when_defaults_change(tmp_path, monkeypatch):
     agent = trained()
     agent.save(tmp_path / "agent")
-    monkeypatch.setattr(uq.SlowSwitchQ, "_calibrated", lambda self: 123.0)
+    monkeypatch.setattr(uq.SlowSwitchQ, "calibrated", lambda self: 123.0)
     assert uq.load_agent(tmp_path / "agent").c_b == agent.c_b != trained().c_b

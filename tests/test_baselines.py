@@ -200,8 +200,8 @@ def test_psrl_draws_from_the_posterior():
         agent = make("psrl", 3, 1, gamma=0.0, theory=True, seed=seed)
         feed(agent, (0, 0, 1, 1), (0, 0, 1, 1), (0, 0, 0, 2))
         rewards.append(agent.q_values[0, 0])
-        pair, entries = agent._tables.pairs[0, 0], agent._tables.entries
-        parts = entries[pair["begin"] : pair["end"]], agent._tables.sticks[0, 0, : pair["n_sticks"]]
+        pair, entries = agent.pairs[0, 0], agent.entries
+        parts = entries[pair["begin"] : pair["end"]], agent.sticks[0, 0, : pair["n_sticks"]]
         chances.append(sum(np.bincount(p["state"], p["probability"], 3) for p in parts))
     assert kstest(rewards, beta(3, 2).cdf).pvalue > 1e-3
     direct = np.random.default_rng(0).dirichlet(np.array([0, 2, 1]) + 1 / 3, 4000)

@@ -145,7 +145,7 @@ def test_a_folder_extends_and_never_mixes(tmp_path, monkeypatch):
     ]:
         with pytest.raises(ValueError, match=message):
             compare(model, out=out, **change)
-    monkeypatch.setattr(uq.SlowSwitchQ, "_calibrated", lambda self: 9.0)
+    monkeypatch.setattr(uq.SlowSwitchQ, "calibrated", lambda self: 9.0)
     with pytest.raises(ValueError, match="calibrated_default"):
         compare(model, out=out)
     random_mdp(1).save(model)

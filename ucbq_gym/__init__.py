@@ -6,9 +6,10 @@ from typing import Any
 from ucbq_gym.agents.algorithms.adaptive_q import AdaptiveQ
 from ucbq_gym.agents.algorithms.slow_switch import SlowSwitchQ
 from ucbq_gym.agents.base import Agent
+from ucbq_gym.agents.decorator import compiled
+from ucbq_gym.agents.loading import load_agent
 from ucbq_gym.agents.outside import OutsideAgent
 from ucbq_gym.agents.registry import AGENTS, make_agent
-from ucbq_gym.agents.storage import load_agent
 from ucbq_gym.agents.vector import VectorAgent
 from ucbq_gym.envs.discovery import discover
 from ucbq_gym.envs.discrete_observation import DiscreteObservation
@@ -36,6 +37,7 @@ __all__ = [
     "VectorAgent",
     "VectorRegretWrapper",
     "compare",
+    "compiled",
     "discover",
     "load_agent",
     "load_results",

@@ -1,48 +1,74 @@
 """The interface of every agent."""
 
 import functools
-import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ucbq_gym._checks import (
-    check_choice,
+    brief,
     check_count,
+    check_flag,
     check_gamma,
-    check_number,
+    check_index,
+    check_reward,
     check_seed,
-    takes_any_option,
 )
-from ucbq_gym._types import AnyEnv, AnyPath
-from ucbq_gym.mdp.kernels import NoKernelError, read_kernel, read_spaces
-from ucbq_gym.mdp.outcomes import MAX_REWARD
+from ucbq_gym._types import AnyEnv, AnyPath, Flags
+from ucbq_gym.agents import summary
+from ucbq_gym.agents.building import build_agent, check_action_mask, check_reward_range
+from ucbq_gym.agents.saving import record_arguments, save_agent
+from ucbq_gym.agents.stream import draw_action
+from ucbq_gym.agents.views import as_view
 
 DEFAULT_HORIZON = 1_000_000
 _AGENT_STREAM = 0xA6E27  # sets an agent's random numbers apart from an env's for the same seed
+_ANY_REWARD = (-1e300, 1e300)
+_REBUILT = ("_frame", "_snapshot", "_was_assigned", "_max_entries")  # on demand, in each process
 
-T = TypeVar("T")
+Transition = tuple[int, int, float, int, bool]
 
 
 class Agent(ABC):
-    """A learner with two hooks. Subclass it, and provide `act`, `observe` and ``policy``.
+    """A learner. Subclass it, set ``policy`` in ``__init__``, and write `observe`.
+
+    `act` follows the policy, and `observe` then gets states and actions counted from 0, checked.
+    A class with an `act` of its own gets the env's values in both, as they are.
 
     Attributes:
         policy: what the next `act` follows, as ``(S,)`` actions or ``(S, A)`` probabilities, both
-            counted from 0. Change it in `observe` only.
+            counted from 0.
+        action_mask: ``(S, A)`` flags of the actions that the policy may take.
         rng: a generator whose stream differs from that of an env with the same seed.
-        search_space: what ``ucbq tune`` searches. An option maps to a list of choices, or to
+        search_space: what `tune` searches. An option maps to a list of choices, or to
             ``(low, high)``: on a log scale if ``low > 0``, and whole numbers if both are ints.
+        takes_turns: True for an agent that acts with two deterministic policies in turn. It keeps
+            them in ``policies``, of shape ``(2, S)``, and the one to act next in ``turn``, and
+            `observe` changes only the one that just acted. A turn then costs no evaluation.
     """
 
     policy: Any
     search_space: ClassVar[Mapping[str, Any]] = {}
+    takes_turns: ClassVar[bool] = False
 
     # The first members of the env's spaces, which `from_env` sets.
     observation_start = 0
     action_start = 0
+
+    _bounds_rewards: ClassVar[bool] = False
+    _growing_arrays: ClassVar[tuple[str, ...]] = ()
+    _frame: Any = None
+    _snapshot: Any = None
+    _was_assigned = False
+    _is_interpreted = False
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        agent = super().__new__(cls)
+        vars(agent)["_built_with"] = record_arguments(arguments, options)
+        return agent
 
     def __init__(
         self,
@@ -53,23 +79,49 @@ class Agent(ABC):
         horizon: int | None = None,
         reward_range: tuple[float, float] = (0, 1),
         seed: int | None = None,
+        action_mask: Any = None,
     ) -> None:
         self.n_states = check_count("n_states", n_states)
         self.n_actions = check_count("n_actions", n_actions)
         self.gamma = check_gamma(gamma)
         self.horizon = DEFAULT_HORIZON if horizon is None else check_count("horizon", horizon)
         self.reward_range = check_reward_range(reward_range)
-        stream = np.random.SeedSequence(check_seed(seed), spawn_key=(_AGENT_STREAM,))
-        self.rng = np.random.default_rng(stream)
+        if action_mask is not None:
+            self.action_mask = check_action_mask(action_mask, self.n_states, self.n_actions)
+        seeds = np.random.SeedSequence(check_seed(seed), spawn_key=(_AGENT_STREAM,))
+        self.rng = np.random.default_rng(seeds)
+        self._action_stream = seeds.generate_state(9, np.uint64)[8:].copy()  # rng took the first
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        inherited = (vars(base).get("observe") for base in cls.__mro__[1:])
+        checks_itself = any(getattr(hook, "is_compiled", False) for hook in inherited)
+        if callable(own := vars(cls).get("observe")) and cls.act is Agent.act and not checks_itself:
+            cls.observe = _with_checks(own)  # type: ignore[method-assign]
 
     @classmethod
     def from_env(cls, env: AnyEnv, **options: Any) -> Self:
-        """Take the sizes, and ``reward_range`` unless it is given, from ``env``."""
+        """Take the sizes, and ``reward_range`` and ``action_mask`` unless given, from ``env``."""
         return build_agent(cls, env, options)
 
-    @abstractmethod
+    @functools.cached_property
+    def action_mask(self) -> Flags:
+        return np.ones((self.n_states, self.n_actions), bool)
+
     def act(self, obs: Any) -> int:
-        """Choose an action."""
+        """Choose an action by ``policy``."""
+        state = check_index("obs", obs, self.observation_start, self.n_states)
+        policy = self._live_policy()
+        if policy.ndim == 1:
+            action = policy.item(state)
+        else:
+            action = draw_action(policy[state].tolist(), self._action_stream)
+        if not 0 <= action < self.n_actions or action != int(action):
+            raise ValueError(
+                f"The policy's entry for state {state} is {brief(policy[state])}. It must be an "
+                f"action from 0 to {self.n_actions - 1}, or probabilities that sum to 1."
+            )
+        return int(action) + self.action_start
 
     @abstractmethod
     def observe(
@@ -77,67 +129,111 @@ class Agent(ABC):
     ) -> None:
         """Learn from one transition. Truncation is not passed: agents bootstrap through it."""
 
+    def check_transition(
+        self, obs: Any, action: Any, reward: Any, next_obs: Any, terminated: Any = False
+    ) -> Transition:
+        """Return the transition counted from 0, or raise what `observe` would for bad input."""
+        low, high = self.reward_range if self._bounds_rewards else _ANY_REWARD
+        if not (
+            # Plain, valid values skip the full checks, which cost more than an update.
+            type(obs) is type(action) is type(next_obs) is int
+            and type(reward) in (float, int)
+            and (terminated is False or (terminated is True and low <= 0 <= high))
+            and 0 <= (state := obs - self.observation_start) < self.n_states
+            and 0 <= (successor := next_obs - self.observation_start) < self.n_states
+            and 0 <= (move := action - self.action_start) < self.n_actions
+            and low <= reward <= high
+        ):
+            state = check_index("obs", obs, self.observation_start, self.n_states)
+            move = check_index("action", action, self.action_start, self.n_actions)
+            reward = _check_within(reward, low, high)
+            successor = check_index("next_obs", next_obs, self.observation_start, self.n_states)
+            terminated = _check_termination(terminated, low, high)
+        if (mask := self.__dict__.get("action_mask")) is not None and not mask[state, move]:
+            raise ValueError(f"The agent's action_mask forbids action {action} in state {obs}.")
+        return state, move, float(reward), successor, terminated
+
     def save(self, path: AnyPath) -> None:
-        """Write a file for `load_agent`."""
-        raise NotImplementedError(f"{type(self).__name__} does not define how it is saved.")
+        """Write everything that `load_agent` needs to resume bit for bit."""
+        save_agent(self, path)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)
+
+    def __getstate__(self) -> Any:
+        state = super().__getstate__()
+        attributes, *slots = state if isinstance(state, tuple) else (state,)
+        kept = {k: v for k, v in (attributes or {}).items() if k not in _REBUILT}
+        kept = {name: as_view(value, kept.values()) or value for name, value in kept.items()}
+        return (kept, *slots) if slots else kept
+
+    def __setstate__(self, state: Any) -> None:
+        attributes, slots = state if isinstance(state, tuple) else (state, {})
+        for name, value in attributes.items():
+            # Arrays can arrive from another process as views of a read-only buffer.
+            is_frozen = type(value) is np.ndarray and not value.flags.writeable
+            vars(self)[name] = value.copy() if is_frozen else value
+        for name, value in slots.items():
+            setattr(self, name, value)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update({k: v for k, v in vars(self).items() if k not in _REBUILT})
+        return twin
+
+    def _live_policy(self) -> Any:
+        """The array that the next `act` follows, which later updates overwrite."""
+        if self.takes_turns:
+            return self.policies[self.turn]  # type: ignore[attr-defined]
+        return np.asarray(self.policy)
 
 
-def check_reward_range(reward_range: Any) -> tuple[float, float]:
-    try:
-        low, high = reward_range
-    except (TypeError, ValueError):
-        raise ValueError(f"reward_range must be (low, high), got {reward_range!r}.") from None
-    low = check_number("The low end of reward_range", low, -MAX_REWARD, MAX_REWARD)
-    return low, check_number("The high end of reward_range", high, low, MAX_REWARD)
+def _with_checks(function: Callable[..., None]) -> Any:
+    @functools.wraps(function)
+    def observe(self: Agent, *transition: Any, **named: Any) -> None:
+        # Only the outermost call is translated, not one through super().
+        if type(self).observe is observe and type(self).act is Agent.act:
+            return function(self, *self.check_transition(*transition, **named))
+        return function(self, *transition, **named)
+
+    vars(observe)["compiled_as"] = function
+    return observe
 
 
-def build_agent(kind: Callable[..., T], env: AnyEnv, options: Mapping[str, Any]) -> T:
-    """Call ``kind(n_states, n_actions, **options)``, filling in what the env tells."""
-    spaces = read_spaces(env)
-    options = dict(options)
-    if "reward_range" in option_defaults(kind):
-        options["reward_range"] = _reward_range(env, options.get("reward_range"))
-    agent = kind(spaces.n_states, spaces.n_actions, **options)
-    if isinstance(agent, Agent):
-        agent.observation_start, agent.action_start = spaces[2:]
-    return agent
+def _compiled_act(self: Any, obs: int) -> int:
+    entry = self.policy[obs]
+    if isinstance(entry, (int, np.int32, np.uint8, float)):
+        return int(entry)
+    action = draw_action(entry, self._action_stream)
+    if action < 0:
+        raise ValueError("The policy has a row that is not probabilities with sum 1.")
+    return action
 
 
-def option_defaults(kind: Any) -> dict[str, Any]:
-    """A constructor's options after the two sizes, with those it passes on as ``**options``."""
-    if inspect.isclass(kind):
-        inits = [vars(cls)["__init__"] for cls in kind.__mro__[:-1] if "__init__" in vars(cls)]
-        chain = [functools.partial(init, None) for init in inits]
-    else:
-        chain = [kind]
-    options: dict[str, Any] = {}
-    for constructor in chain:
-        parameters = inspect.signature(constructor).parameters.values()
-        named = [p for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD][2:]
-        for parameter in named + [p for p in parameters if p.kind == p.KEYWORD_ONLY]:
-            options.setdefault(parameter.name, parameter.default)
-        if not takes_any_option(constructor):
-            return options
-    # A constructor that takes anything gets what Agent does.
-    return {**option_defaults(Agent), **options} if chain else options
+vars(Agent.act)["compiled_as"] = _compiled_act
 
 
-def check_options(kind: Any, options: Mapping[str, Any]) -> None:
-    if kind.__module__.startswith("ucbq_gym.") or not takes_any_option(kind):
-        known = option_defaults(kind)
-        for name in options:
-            check_choice(f"{getattr(kind, '__name__', 'agent')} option", name, known)
+def _check_within(reward: Any, low: float, high: float) -> float:
+    value = check_reward(reward)
+    nearest = min(max(value, low), high)
+    # An env that pays in float32 can round past the end of the range.
+    if not math.isclose(value, nearest, rel_tol=1.2e-7):
+        raise ValueError(
+            f"The reward {value!r} is outside reward_range={(low, high)}. Build the agent with a "
+            "reward_range that holds every reward."
+        )
+    return nearest
 
 
-def _reward_range(env: AnyEnv, given: Any) -> tuple[float, float]:
-    try:
-        mdp = read_kernel(env)
-    except NoKernelError as error:
-        if given is None:
-            raise ValueError(
-                "Pass reward_range=(low, high), the least and greatest reward of one step, "
-                f"including 0 if episodes end. It cannot be read off the env. {error}"
-            ) from None
-        return check_reward_range(given)
-    low, high = mdp.reward_range if given is None else check_reward_range(given)
-    return (min(low, 0.0), max(high, 0.0)) if mdp.terminates else (low, high)
+def _check_termination(terminated: Any, low: float, high: float) -> bool:
+    is_bit = isinstance(terminated, (int, np.integer)) and terminated in (0, 1)
+    ended = bool(terminated) if is_bit else check_flag("terminated", terminated)
+    if ended and not low <= 0 <= high:
+        raise ValueError(
+            f"Episodes end, and pay 0 from then on, so reward_range={(low, high)} must hold 0. "
+            f"Use reward_range={(min(low, 0.0), max(high, 0.0))}."
+        )
+    return ended

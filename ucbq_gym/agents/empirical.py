@@ -1,168 +1,193 @@
-"""Sparse counts and the planner that the model-based agents share.
+"""Sparse counts and the planner that the model-based agents share."""
 
-Termination is counted as a move to one extra state, index S, whose value is fixed.
-"""
-
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+import functools
+from typing import Any
 
 import numpy as np
 
 from ucbq_gym._checks import check_number
-from ucbq_gym._compile import inlined, records, subroutine
+from ucbq_gym._compile import records
+from ucbq_gym._memory import _machine_bytes
 from ucbq_gym._types import Records
-from ucbq_gym.agents.actor import Actor, act_greedily, greedy
-from ucbq_gym.agents.compiled import IndexRange, ValueAgent
+from ucbq_gym.agents.scaled import IndexRange, ScaledAgent, ValueAgent
 
 EVALUATION_SWEEPS = 20
 
 
-class Counts(NamedTuple):
-    settings: Records
-    pairs: Records  # (S, A): a pair's successors are entries[begin:end]
-    states: Records  # (S + 1,)
-    entries: Records  # a pool, which Python enlarges when it runs low
+class CountingAgent(ScaledAgent):
+    """An agent that counts each pair's successors, in memory that grows with those seen.
 
+    Termination counts as a move to one extra state, index S, whose value is ``v_end``.
 
-Model: TypeAlias = Any  # `Counts`, or a tuple that begins with its fields
-
-
-@inlined
-def count(
-    model: Model, actor: Actor, pair: Records, reward: float, s_next: int, terminated: bool
-) -> None:
-    """Add one sample to the pair's counts."""
-    c, state = model.settings[0], len(model.states) - 1 if terminated else s_next
-    pair.visits += 1
-    pair.reward_total += reward
-    c.seen_termination |= terminated
-    for entry in model.entries[pair.begin : pair.end]:
-        if entry.state == state:
-            entry.count += 1
-            return
-    length = pair.end - pair.begin
-    if length == pair.room:  # move the row to the end of the pool, with twice the room
-        for offset in range(length):
-            model.entries[c.used + offset] = model.entries[pair.begin + offset]
-        pair.begin, pair.end, pair.room = c.used, c.used + length, max(2, 2 * length)
-        c.used += pair.room
-        c.longest = max(c.longest, pair.room)
-        actor.status[0].needs_room = c.used + 2 * c.longest > len(model.entries)
-    model.entries[pair.end].state, model.entries[pair.end].count = state, 1.0
-    pair.end += 1
-
-
-@inlined
-def mean_value(model: Model, pair: Records) -> float:
-    """P̂V for a visited pair."""
-    total = 0.0
-    for entry in model.entries[pair.begin : pair.end]:
-        total += entry.count * model.states[np.uint32(entry.state)].v
-    return float(total / pair.visits)
-
-
-@inlined
-def has_grown(c: Records, pair: Records) -> bool:
-    """Whether the pair's count has grown enough since the last plan to call for another."""
-    return bool(pair.visits >= pair.planned_visits * (1 + c.replan_growth))
-
-
-def planner(backup: Callable[[Model, int, int], float]) -> Callable[[Model, Actor], None]:
-    """Make the function that solves Q(s, a) = backup(model, s, a), from the last solution.
-
-    It is modified policy iteration with Gauss-Seidel sweeps in alternating directions, and stops
-    when a sweep over all pairs moves no value by more than the tolerance.
+    Attributes:
+        pairs: ``(S, A)`` records with ``q``, ``visits``, ``planned_visits`` and ``reward_total``.
+        states: ``(S + 1,)`` records with the value ``v`` and the ``best`` action.
+        entries: records with a ``state`` and its ``count``; see `successors`.
     """
 
-    @subroutine
-    def solve(model: Model, actor: Actor) -> None:
-        c, (n_states, n_actions) = model.settings[0], model.pairs.shape
+    _growing_arrays = ("entries",)
+
+    def make_counts(
+        self,
+        pairs: dict[str, Any] | None = None,
+        states: dict[str, Any] | None = None,
+        entries: dict[str, Any] | None = None,
+    ) -> None:
+        """Make the three tables, with any further fields and their first values."""
+        self.pairs = records(
+            (self.n_states, self.n_actions),
+            **(pairs or {}),
+            q=self.v_max,
+            reward_total=0.0,
+            **dict.fromkeys(["visits", "planned_visits", "begin", "end", "room"], 0),
+        )
+        self.states = records(self.n_states + 1, v=self.v_max, best=0, **(states or {}))
+        self.states["v"][-1] = self.v_end
+        self.entries = records(64, state=0, count=0.0, **(entries or {}))
+        self.n_entries, self.seen_termination = 0, False
+        self._spare_entry = np.zeros(1, self.entries.dtype)
+
+    def successors(self, pair: Records) -> Records:
+        """The pair's entries. They stay valid until the next `count`."""
+        return self.entries[pair.begin : pair.end]
+
+    def count(self, pair: Records, r: float, s_next: int, terminated: bool) -> None:
+        """Add one sample, with its scaled reward, to the pair's counts."""
+        state, is_new = self.n_states if terminated else s_next, True
+        for entry in self.successors(pair):
+            if entry.state == state:
+                entry.count, is_new = entry.count + 1, False
+                break
+        if is_new:
+            if pair.end - pair.begin == pair.room:
+                self._move_row(pair)
+            self.entries[pair.end].state, self.entries[pair.end].count = state, 1.0
+            pair.end += 1
+        pair.visits += 1
+        pair.reward_total += r
+        self.seen_termination |= terminated
+
+    def mean_value(self, pair: Records) -> float:
+        """P̂V for a visited pair."""
+        total = 0.0
+        for entry in self.successors(pair):
+            total += entry.count * self.states[np.uint32(entry.state)].v
+        return float(total / pair.visits)
+
+    def sorted_successors(self, pair: Records) -> Records:
+        """The pair's entries, in decreasing order of value."""
+        entries, states = self.successors(pair), self.states
+        for end in range(1, len(entries)):  # by insertion, since the order seldom changes
+            for place in range(end, 0, -1):
+                left, right = np.uint32(entries[place - 1].state), np.uint32(entries[place].state)
+                if states[left].v >= states[right].v:
+                    break
+                self._spare_entry[0] = entries[place]
+                entries[place] = entries[place - 1]
+                entries[place - 1] = self._spare_entry[0]
+        return entries
+
+    def adopt_plan(self) -> None:
+        """Make the policy greedy on ``q`` everywhere, and note the counts that it rests on."""
+        for s in range(self.n_states):
+            self.act_greedily(s, self.pairs[s]["q"])
+            for pair in self.pairs[s]:
+                pair.planned_visits = pair.visits
+
+    def index_ranges(self) -> list[IndexRange]:
+        pairs = self.pairs
+        return [
+            *super().index_ranges(),
+            (self.n_entries, len(self.entries) + 1),
+            (pairs["begin"], self.n_entries - pairs["room"] + 1),
+            (pairs["end"] - pairs["begin"], pairs["room"] + 1),
+            (self.states["best"], self.n_actions),
+            (self.entries["state"], self.n_states + 1),
+        ]
+
+    @functools.cached_property
+    def _max_entries(self) -> int:
+        return int(_machine_bytes() // 2 // self.entries.itemsize)
+
+    def _move_row(self, pair: Records) -> None:
+        """Move the pair's entries to the end of the pool, with twice the room."""
+        length, begin = pair.end - pair.begin, self.n_entries
+        room, old = max(2, 2 * length), self.entries
+        if begin + room > len(old):
+            if 2 * (begin + room) > self._max_entries:
+                raise ValueError(
+                    "The agent's counts would take over half of this machine's memory. Use a "
+                    "smaller MDP, or a model-free agent."
+                )
+            self.entries = np.zeros(2 * (begin + room), old.dtype)
+            for index in range(begin):
+                self.entries[index] = old[index]
+        for offset in range(length):
+            self.entries[begin + offset] = old[pair.begin + offset]
+        pair.begin, pair.end, pair.room = begin, begin + length, room
+        self.n_entries += room
+
+
+class ModelBasedAgent(CountingAgent, ValueAgent):
+    """An agent that plans in the model that it counts. A subclass defines `backup`.
+
+    Attributes:
+        top_state: the state of greatest value, as of the current sweep.
+    """
+
+    def make_model(self, tolerance: float, **fields: dict[str, Any]) -> None:
+        """Set the planner's ``tolerance``, and pass ``fields`` to `make_counts`."""
+        self.tolerance = max(check_number("tolerance", tolerance, 1e-12, 1), 1e-14 * self.v_max)
+        self.max_sweeps = round(200 * self.v_max)  # a backup need not be a contraction
+        self.top_state = 0
+        self.make_counts(**fields)
+
+    def backup(self, s: int, a: int) -> float:
+        """The right-hand side of the equation for Q(s, a), from the ``v`` of ``states``."""
+        raise NotImplementedError("A ModelBasedAgent defines backup(s, a).")
+
+    def begin_sweep(self) -> None:
+        """A place to compute what all backups of a sweep share."""
+
+    def plan(self) -> None:
+        """Solve Q(s, a) = backup(s, a) from the last solution, and act greedily on it.
+
+        It is modified policy iteration with Gauss-Seidel sweeps in alternating directions, and
+        stops when a sweep over all pairs moves no value by more than the tolerance.
+        """
         sweep, improving = 0, True
         while True:
+            self.begin_sweep()
             change = 0.0
-            for index in range(n_states):
-                s = n_states - 1 - index if sweep % 2 else index
-                state = model.states[s]
+            for index in range(self.n_states):
+                s = self.n_states - 1 - index if sweep % 2 else index
+                state, pairs = self.states[s], self.pairs[s]
                 first = 0 if improving else state.best
-                for a in range(first, n_actions if improving else first + 1):
-                    model.pairs[s, a].q = backup(model, s, a)
+                for a in range(first, self.n_actions if improving else first + 1):
+                    if not improving or self.action_mask[s, a]:
+                        pairs[a].q = self.backup(s, a)
                 if improving:
-                    state.best = greedy(actor, s, model.pairs[s]["q"])
-                value = model.pairs[s, state.best].q
+                    state.best = self.greedy(s, pairs["q"])
+                value = pairs[state.best].q
                 change = max(change, abs(value - state.v))
                 state.v = value
-                if improving and value > model.states[c.top_state].v:
-                    c.top_state = s
-            actor.status[0].effort += n_states + c.used // (1 if improving else n_actions)
+                if improving and value > self.states[self.top_state].v:
+                    self.top_state = s
             sweep += 1
-            if improving and (change <= c.tolerance or sweep >= c.max_sweeps):
-                return
-            improving = change <= c.tolerance or sweep % (EVALUATION_SWEEPS + 1) == 0
+            if improving and (change <= self.tolerance or sweep >= self.max_sweeps):
+                break
+            improving = change <= self.tolerance or sweep % (EVALUATION_SWEEPS + 1) == 0
+        self.adopt_plan()
 
-    return solve
+    def sweep(self) -> None:
+        """Back up every pair once, all from the same values, and act greedily on the result."""
+        self.begin_sweep()
+        for s in range(self.n_states):
+            for a in range(self.n_actions):
+                if self.action_mask[s, a]:
+                    self.pairs[s, a].q = self.backup(s, a)
+        for s in range(self.n_states):
+            self.states[s].v = self.act_greedily(s, self.pairs[s]["q"])
 
-
-@inlined
-def adopt_plan(model: Model, actor: Actor) -> None:
-    for s in range(len(model.pairs)):
-        act_greedily(actor, s, model.pairs[s]["q"])
-        for pair in model.pairs[s]:
-            pair.planned_visits = pair.visits
-
-
-class ModelBasedAgent(ValueAgent):
-    """An agent that plans in a model estimated from sparse counts."""
-
-    _pair_fields: ClassVar[dict[str, Any]] = {}
-    _state_fields: ClassVar[dict[str, Any]] = {}
-    _entry_fields: ClassVar[dict[str, Any]] = {}
-
-    def _new_model(self, tolerance: float, replan_growth: float = 1.0, **settings: Any) -> Model:
-        tolerance = check_number("tolerance", tolerance, 1e-12, 1)
-        model = Counts(
-            self._settings(
-                tolerance=max(tolerance, 1e-14 * self._v_max),
-                max_sweeps=round(200 * self._v_max),  # a backup need not be a contraction
-                replan_growth=check_number("replan_growth", replan_growth, 0),
-                top_state=0,  # the state of greatest value
-                used=0,
-                longest=2,
-                seen_termination=False,
-                **settings,
-            ),
-            records(
-                self._shape,
-                **self._pair_fields,  # first, or Numba warns of one record extending another
-                q=self._v_max,
-                reward_total=0.0,
-                **dict.fromkeys(["visits", "planned_visits", "begin", "end", "room"], 0),
-            ),
-            records(self.n_states + 1, v=self._v_max, best=0, **self._state_fields),
-            records(64, state=0, count=0.0, **self._entry_fields),
-        )
-        model.states["v"][-1] = model.settings["v_end"][0]
-        return model
-
-    def _make_room(self) -> None:
-        old, c = self._tables.entries, self._tables.settings[0]
-        size = 2 * int(c["used"] + c["longest"])
-        self._reserve(size * old.itemsize)
-        entries = np.zeros(size, old.dtype)
-        entries[: c["used"]] = old[: c["used"]]
-        self._tables = self._tables._replace(entries=entries)
-        self._actor.status["needs_room"] = False
-
-    def _index_ranges(self) -> list[IndexRange]:
-        settings, pairs, states, entries = self._tables[:4]
-        c = settings[0]
-        spare = 0 if self._actor.status["needs_room"][0] else 2 * c["longest"]
-        return [
-            (c["longest"] - 2, len(entries)),
-            (c["used"], len(entries) - spare + 1),
-            (c["top_state"], self.n_states),
-            (pairs["room"], c["longest"] + 1),
-            (pairs["begin"], c["used"] - pairs["room"] + 1),
-            (pairs["end"] - pairs["begin"], pairs["room"] + 1),
-            (states["best"], self.n_actions),
-            (entries["state"], self.n_states + 1),
-        ]
+    def index_ranges(self) -> list[IndexRange]:
+        return [*super().index_ranges(), (self.top_state, self.n_states)]

@@ -1,88 +1,122 @@
-"""All that scoring and studies know of an agent, beyond `act`, `observe` and `gamma`."""
+"""All that scoring and studies know of an agent, beyond `act`, `observe` and `gamma`.
+
+Compiled loops also use `stepper.py`.
+"""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbq_gym.agents.base import option_defaults
-from ucbq_gym.agents.compiled import CompiledAgent
+from ucbq_gym.agents.base import Agent
+from ucbq_gym.agents.calibration import is_calibrated
+from ucbq_gym.agents.decorator import is_compiled, is_interpreted
+from ucbq_gym.agents.scaled import ScaledAgent
+from ucbq_gym.agents.snapshot import Snapshot
+from ucbq_gym.agents.summary import options_used
 from ucbq_gym.mdp.kernels import Spaces
-from ucbq_gym.mdp.solvers.evaluator import check_policy
+from ucbq_gym.mdp.solvers.policies import check_policy
+
+__all__ = [
+    "PolicyReader",
+    "built_for",
+    "calibrated_default",
+    "check_rewards",
+    "check_transition",
+    "options_used",
+    "revision",
+    "runs_compiled",
+]
 
 
 class PolicyReader:
     """Follows the ``policy`` of any agent, and validates it whenever it has changed.
 
     Attributes:
-        policy: as last read: ``(S,)`` int64 actions or ``(S, A)`` probabilities. The agent's next
-            update may overwrite it.
-        slot: which of the agent's policies that is, if it acts with several in turn.
+        policy: as last read: ``(S,)`` int64 actions or ``(S, A)`` probabilities.
+        slot: which of the agent's policies that is, if it acts with two in turn.
     """
 
     policy: NDArray[Any]
 
     def __init__(self, agent: Any, n_states: int, n_actions: int) -> None:
         self._agent, self._shape = agent, (n_states, n_actions)
-        self._built_in = _is_unmodified(agent, "policy")
-        self._seen: Any = None
+        self._has_snapshots = type(vars(type(agent)).get("policy")) is Snapshot
+        self._takes_turns = isinstance(agent, Agent) and agent.takes_turns
+        self._seen: list[Any] = [None, None]  # what identifies each slot's policy
+        self._checked: list[Any] = [None, None]
         self.slot = 0
 
     def read(self) -> bool:
         """Take note of the policy that the agent follows now. False if it is surely the same."""
         agent = self._agent
-        if self._built_in:
-            seen = agent._revision
-            if seen == self._seen:
+        if self._has_snapshots:  # a built-in's policy is valid, and the same while its snapshot is
+            if agent._snapshot is self._seen[0] is not None:
                 return False
-            self.slot, self.policy = agent._live_policy()
-        else:
-            given = np.asarray(agent.policy)
-            seen = (given.shape, given.dtype, given.tobytes())
-            if seen == self._seen:
-                return False
-            self.policy = check_policy(given, *self._shape)
-        self._seen = seen
+            is_own_work = self._seen[0] is not None and not agent._was_assigned
+            self._seen[0], agent._was_assigned = agent.policy, False
+            self.policy = agent.policy if is_own_work else check_policy(agent.policy, *self._shape)
+            return True
+        slot = agent.turn if self._takes_turns else 0
+        given = np.asarray(agent.policies[slot] if self._takes_turns else agent.policy)
+        seen = (given.shape, given.dtype, given.tobytes())
+        if seen != self._seen[slot]:
+            self._checked[slot], self._seen[slot] = check_policy(given, *self._shape), seen
+        elif slot == self.slot:
+            return False
+        self.slot, self.policy = slot, self._checked[slot]
         return True
 
 
 def runs_compiled(agent: Any) -> bool:
     """Whether compiled code can stand in for the agent's `act` and `observe`."""
-    return _is_unmodified(agent, "act", "observe", "policy")
+    if not isinstance(agent, Agent) or is_interpreted(agent):
+        return False
+    kind = type(agent)
+    is_computed = isinstance(getattr(kind, "policy", None), property) and not agent.takes_turns
+    return (
+        is_compiled(kind.observe)
+        and (kind.act is Agent.act or is_compiled(kind.act))
+        and not {"act", "observe"} & vars(agent).keys()
+        and not is_computed
+    )
 
 
 def built_for(agent: Any) -> Spaces | None:
     """The spaces that the agent relies on, if they are known."""
-    if not isinstance(agent, CompiledAgent):
+    if not _checks_itself(agent):
         return None
     return Spaces(*(getattr(agent, field) for field in Spaces._fields))
 
 
 def check_transition(agent: Any, *transition: Any) -> None:
     """Raise what ``agent.observe(*transition)`` would for bad input, and change nothing."""
-    if isinstance(agent, CompiledAgent):
-        agent._check_transition(*transition)
+    if _checks_itself(agent):
+        agent.check_transition(*transition)
+
+
+def check_rewards(agent: Agent, reward_range: tuple[float, float], terminates: bool) -> None:
+    """Raise what the agent would, sooner or later, in an MDP with these rewards."""
+    state, action = agent.observation_start, agent.action_start
+    if (mask := vars(agent).get("action_mask")) is not None:
+        action += int(mask[0].argmax())
+    for reward in reward_range:
+        agent.check_transition(state, action, reward, state, terminates)
 
 
 def calibrated_default(agent: Any) -> float | None:
     """The default of a built-in agent's main option at its γ, if it has one."""
-    is_calibrated = isinstance(agent, CompiledAgent) and agent._is_calibrated()
-    return agent._calibrated() if is_calibrated else None
-
-
-def _is_unmodified(agent: Any, *hooks: str) -> bool:
-    return isinstance(agent, CompiledAgent) and all(
-        getattr(type(agent), hook) is getattr(CompiledAgent, hook) and hook not in vars(agent)
-        for hook in hooks
-    )
-
-
-def options_used(agent: Any) -> dict[str, Any]:
-    """Every option of a freshly built agent, with calibrated defaults filled in."""
-    given = getattr(agent, "_options", {})
-    return {k: given.get(k, v) for k, v in option_defaults(type(agent)).items()}
+    has_default = isinstance(agent, ScaledAgent) and is_calibrated(agent.name)
+    return agent.calibrated() if has_default else None
 
 
 def revision(agent: Any) -> int:
     """Rises when an agent's rule changes, so that runs of two rules are never pooled."""
     return int(getattr(agent, "revision", 1))
+
+
+def _checks_itself(agent: Any) -> bool:
+    kind = type(agent)
+    return issubclass(kind, Agent) and (
+        kind.act is Agent.act or is_compiled(kind.observe) or issubclass(kind, ScaledAgent)
+    )

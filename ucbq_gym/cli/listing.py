@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from ucbq_gym._checks import check_gamma
-from ucbq_gym.agents.base import option_defaults
+from ucbq_gym.agents.building import option_defaults
 from ucbq_gym.agents.interface import options_used
 from ucbq_gym.agents.registry import AGENTS
 from ucbq_gym.envs.registration import BUILDERS, env_options

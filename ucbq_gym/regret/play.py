@@ -1,19 +1,23 @@
 """Running a compiled agent on a kernel, and logging each step and each change of policy."""
 
+import time
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbq_gym._compile import entry_point, inlined, records, specialise
+from ucbq_gym._compile import compiled, entry_point, inlined, records
 from ucbq_gym._types import Floats, Ints, Records
-from ucbq_gym.agents.actor import Actor, choose
+from ucbq_gym.agents.interface import check_rewards
+from ucbq_gym.agents.stepper import Hooks, Stepper, choose, has_grown, learn
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.mdp.outcomes import Outcomes
-from ucbq_gym.mdp.sampling import cumulative
-from ucbq_gym.regret.log import LOG_STEPS, MAX_EFFORT, Log, new_log
+from ucbq_gym.mdp.sampling import cumulative, pick, pick_outcome
+from ucbq_gym.regret.log import LOG_STEPS, Log, new_log
 
-learn: Any = None  # bound for each algorithm by `specialise`
+# Compiled code is left about this often, so that Python sees Ctrl-C.
+_SLICE_SECONDS = 0.02
+_SWITCHING_STATES = 100_000  # a switch in a large MDP may have cost a plan
 
 
 class World(NamedTuple):
@@ -30,98 +34,104 @@ class Player:
 
     Attributes:
         mixed: whether the agent's policy is ``(S, A)`` probabilities.
-        log: the steps of the last `play`.
+        log: the steps of the last `play`, even if it raised.
         world: the caller sets ``status``'s state, elapsed and time_limit, and fills ``draws``.
     """
 
     def __init__(self, agent: Any, mdp: FiniteMDP) -> None:
-        for reward in mdp.reward_range:
-            agent._check_reward(reward)
-        agent._check_termination(mdp.terminates)
-        self._agent, self.mixed = agent, agent._mixed
+        check_rewards(agent, mdp.reward_range, mdp.terminates)
+        self._stepper = Stepper(agent, mdp.action_mask, mdp.names)
+        self.mixed = self._stepper.mixed
         self.log = new_log(mdp.n_states, mdp.n_actions if self.mixed else 0)
-        status = records(
-            1,
-            state=0,
-            elapsed=0,
-            time_limit=2**62,
-            next_draw=0,
-            reward_low=agent._low,
-            reward_span=agent._span,
-        )
+        status = records(1, state=0, elapsed=0, time_limit=2**62, next_draw=0)
         self.world = World(status, mdp.outcomes, *cumulative(mdp), np.empty(8 * LOG_STEPS))
-        loop = specialise(play, learn=type(agent)._learn)
-        self._play = entry_point(loop, agent._tables, agent._actor, self.world, self.log, 0)
+        self._play = entry_point(_play, self._stepper.hooks, self.world, self.log, 0, 0, 0, 0)
+        self._done, self._slice = 0, 16
+        self._switches = max(_SWITCHING_STATES // mdp.n_states, 1)
 
     def policies(self) -> list[NDArray[Any]]:
-        """The valid policy in each slot, as it stands. The next `play` overwrites them."""
-        actor = self._agent._actor
-        return [actor.probabilities] if self.mixed else list(actor.actions)
+        """Take in any edit from Python, and return each slot's policy, which `play` overwrites."""
+        return self._stepper.read_policies()
 
     def play(self, n_steps: int) -> None:
-        """Take at most ``n_steps``: fewer if the log fills, or so that Python sees Ctrl-C."""
-        agent = self._agent
-        agent._policy_changed()
-        agent._update = None  # so that `observe` looks at the tables afresh
-        if agent._actor.status["needs_room"][0]:
-            agent._make_room()
-        self._play(agent._tables, agent._actor, self.world, self.log, n_steps)
+        """Take at most ``n_steps``: fewer only if the log or the draws run out."""
+        stepper, taken, is_over = self._stepper, 0, False
+        while not is_over:
+            hooks, began, before = stepper.enter(), time.perf_counter(), taken
+            try:
+                taken, is_over = self._play(
+                    hooks, self.world, self.log, taken, n_steps, self._slice, self._switches
+                )
+            except Exception as error:
+                error.add_note(f"The agent raised this at step {self._step():,} of the run.")
+                raise
+            finally:
+                stepper.leave()
+            pace = (taken - before) * _SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
+            self._slice = max(1, min(4 * self._slice, int(pace), LOG_STEPS))
+        if stepper.has_failed():
+            stepper.fail(f"At step {self._step():,} of the run")
+        self._done += taken
+
+    def _step(self) -> int:
+        return self._done + int(self.log.status["n_steps"][0]) + 1
 
 
 @inlined
-def _pick(world: World, sums: Floats, low: int, high: int) -> int:
-    """The first index in ``low..high`` whose running sum exceeds the next draw, or ``high``."""
+def _draw(world: World) -> float:
     status = world.status[0]
-    draw = world.draws[status.next_draw]
     status.next_draw += 1
-    while high - low > 8:
-        middle = (low + high) // 2
-        if sums[middle] > draw:
-            high = middle
-        else:
-            low = middle + 1
-    chosen = low
-    for index in range(low, high):  # counting has no branch to mispredict
-        chosen += sums[np.uint64(index)] <= draw
-    return chosen
+    return world.draws[np.uint64(status.next_draw - 1)]  # type: ignore[no-any-return]
 
 
-def play(tables: Any, actor: Actor, world: World, log: Log, n_steps: int) -> None:
-    env, agent, outcomes = world.status[0], actor.status[0], world.outcomes
-    n_actions = actor.order.shape[1]
-    n_steps = min(n_steps, LOG_STEPS, (len(world.draws) - env.next_draw) // 2)
-    state, done, n_changes, switches = env.state, 0, 0, 0
-    agent.effort = 0
-    while done < n_steps:
-        action = choose(actor, state)
-        pair = state * n_actions + action
-        entry = _pick(world, world.sums, outcomes.offsets[pair], outcomes.offsets[pair + 1] - 1)
+@compiled
+def _play(
+    hooks: Hooks, world: World, log: Log, done: int, wanted: int, most: int, most_switches: int
+) -> tuple[int, bool]:
+    """Add steps to the log's first ``done``. Return its length, and whether that is final."""
+    env, agent, logged, outcomes = world.status[0], hooks.status[0], log.status[0], world.outcomes
+    state, n_changes = env.state, logged.n_changes if done else 0
+    logged.n_steps, logged.n_changes = done, n_changes
+    wanted = min(wanted, LOG_STEPS, done + (len(world.draws) - env.next_draw) // 2)
+    until = min(wanted, done + most)
+    while done < until:
+        action = choose(hooks, state)
+        if action < 0:
+            break
+        entry = np.uint64(
+            pick_outcome(outcomes, world.sums, state * agent.n_actions + action, _draw(world))
+        )
         successor, terminated = np.int64(outcomes.next_state[entry]), outcomes.terminated[entry]
         env.elapsed += 1
 
-        step, slot, disagreed = log.steps[done], agent.acting, agent.disagreements > 0
+        step, slot = log.steps[np.uint64(done)], agent.acting
         step.state, step.action, step.next_state, step.slot = state, action, successor, slot
         step.reward, step.terminated = outcomes.reward[entry], terminated
         step.truncated = env.elapsed >= env.time_limit
-
-        agent.n_changed = 0
-        scaled = (step.reward - env.reward_low) / env.reward_span
-        learn(tables, actor, state, action, min(max(scaled, 0.0), 1.0), successor, terminated)
-        switches += agent.n_changed > 0 if agent.acting == slot else disagreed
-        for changed in actor.changed[: agent.n_changed]:
-            change = log.changes[n_changes]
-            change.step, change.state, change.action = done, changed, actor.actions[slot, changed]
-            for other in range(log.rows.shape[1]):
-                log.rows[n_changes, other] = actor.probabilities[changed, other]
-            n_changes += 1
-
-        state = successor
+        after = successor
         if terminated or step.truncated:
-            state = world.start_states[_pick(world, world.start_sums, 0, len(world.start_sums) - 1)]
-            env.elapsed = 0
-        done += 1
-        if n_changes > LOG_STEPS or agent.effort > MAX_EFFORT or agent.needs_room:
+            last = len(world.start_sums) - 1
+            after, env.elapsed = (
+                world.start_states[pick(world.start_sums, 0, last, _draw(world))],
+                0,
+            )
+        env.state = after
+
+        n_changed, switched = learn(hooks, state, action, step.reward, successor, terminated)
+        if agent.fault:
             break
-    env.state = state
-    log.status[0].n_steps, log.status[0].n_changes = done, n_changes
-    log.status[0].switches += switches
+        logged.switches += switched
+        for index in range(n_changed):
+            change, changed = log.changes[n_changes], hooks.changed[index]
+            change.step, change.state = done, changed
+            if len(hooks.actions):
+                change.action = hooks.actions[slot, changed]
+            for other in range(log.rows.shape[1]):
+                log.rows[n_changes, other] = hooks.probabilities[changed, other]
+            n_changes += 1
+        state, done = after, done + 1
+        logged.n_steps, logged.n_changes = done, n_changes
+        most_switches -= n_changed > 0
+        if n_changes > LOG_STEPS or most_switches == 0 or has_grown(hooks):
+            break
+    return done, done == wanted or n_changes > LOG_STEPS or agent.fault != 0

@@ -7,37 +7,19 @@ plus ε₁. A pair whose attempt fails, with no Q changed meanwhile, rests until
 import math
 from typing import Unpack
 
-from ucbq_gym._checks import check_flag, check_number, check_samples, check_scale
-from ucbq_gym._compile import inlined, records
-from ucbq_gym.agents.actor import Actor, act_greedily
-from ucbq_gym.agents.compiled import Common, Tables, ValueAgent
+from ucbq_gym.toolkit import (
+    Common,
+    ValueAgent,
+    check_flag,
+    check_number,
+    check_samples,
+    check_scale,
+    compiled,
+    records,
+)
 
 
-@inlined
-def learn(
-    tables: Tables, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    c, pair = tables.settings[0], tables.pairs[s, a]
-    c.steps += 1
-    if pair.batch_start <= c.last_change:
-        pair.learning = True
-    if not pair.learning:
-        return
-    if pair.count == 0:
-        pair.batch_start = c.steps
-    pair.count += 1
-    pair.total += reward + c.gamma * (c.v_end if terminated else tables.states[s_next].v)
-    if pair.count < c.m:
-        return
-    if pair.q - pair.total / c.m >= 2 * c.epsilon1:
-        pair.q = pair.total / c.m + c.epsilon1
-        c.last_change = c.steps
-        tables.states[s].v = act_greedily(actor, s, tables.pairs[s]["q"])
-    elif pair.batch_start > c.last_change:
-        pair.learning = False
-    pair.count, pair.total = 0, 0.0
-
-
+@compiled
 class DelayedQ(ValueAgent):
     """Q-learning from batches of m samples.
 
@@ -50,8 +32,7 @@ class DelayedQ(ValueAgent):
 
     name = "delayed-q"
     search_space = {"m": (1, 5000), "epsilon1": (1e-4, 0.3)}
-    _learn = learn
-    _pair_bytes = 44
+    bytes_per_pair = 45
 
     def __init__(
         self,
@@ -70,16 +51,46 @@ class DelayedQ(ValueAgent):
         delta = check_number("delta", delta, 0, 1, strict=True)
         if check_flag("theory", theory):
             margin = check_scale("epsilon1", epsilon1, epsilon * (1 - self.gamma) / 3)
-            kappa = self._v_max / check_number("epsilon1", margin, 0, strict=True)
+            kappa = self.v_max / check_number("epsilon1", margin, 0, strict=True)
             size = self.n_states * self.n_actions
             m = check_samples(
                 "m", m, math.log(3 * size * (1 + size * kappa) / delta) * kappa**2 / 2
             )
         else:
-            m = check_samples("m", m, self._calibrated())
+            m = check_samples("m", m, self.calibrated())
             margin = check_scale("epsilon1", epsilon1, 0.3 / math.sqrt(m))
-        self._tables = Tables(
-            self._settings(m=m, epsilon1=margin, steps=0, last_change=0),
-            records(self._shape, q=self._v_max, total=0.0, count=0, batch_start=0, learning=True),
-            records(self.n_states, v=self._v_max),
+        self.m, self.epsilon1 = m, margin
+        self.t = self.last_change = 0
+        self.pairs = records(
+            (self.n_states, self.n_actions),
+            q=self.v_max,
+            total=0.0,
+            count=0,
+            batch_start=0,
+            learning=True,
         )
+        self.states = records(self.n_states, v=self.v_max)
+
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        s, pair = obs, self.pairs[obs, action]
+        self.t += 1
+        if pair.batch_start <= self.last_change:
+            pair.learning = True
+        if not pair.learning:
+            return
+        if pair.count == 0:
+            pair.batch_start = self.t
+        v_next = self.v_end if terminated else self.states[next_obs].v
+        pair.count += 1
+        pair.total += self.scale(reward) + self.gamma * v_next
+        if pair.count < self.m:
+            return
+        if pair.q - pair.total / self.m >= 2 * self.epsilon1:
+            pair.q = pair.total / self.m + self.epsilon1
+            self.last_change = self.t
+            self.states[s].v = self.act_greedily(s, self.pairs[s]["q"])
+        elif pair.batch_start > self.last_change:
+            pair.learning = False
+        pair.count, pair.total = 0, 0.0

@@ -10,32 +10,23 @@ has not been checked against the paper's text, so no theorem is claimed for it.
 """
 
 import math
-from typing import Unpack
+from typing import Any, Unpack
 
-from ucbq_gym._checks import check_flag, check_number, check_scale
-from ucbq_gym._compile import inlined, records
-from ucbq_gym._types import Floats
-from ucbq_gym.agents.actor import Actor, act_greedily
-from ucbq_gym.agents.compiled import Common, Tables, ValueAgent
+import numpy as np
 
-
-@inlined
-def learn(
-    tables: Tables, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    c, i = tables.settings[0], actor.status[0].acting
-    pair = tables.pairs[i, s, a]
-    pair.visits += 1
-    c.steps += 1
-    alpha = (c.v_max + 1) / (c.v_max + pair.visits)
-    iota = c.log_size + 2 * math.log(c.steps)
-    bonus = c.bonus * math.sqrt(c.v_max**3 * iota / pair.visits)
-    v_next = c.v_end if terminated else tables.states[1 - i, s_next].v
-    pair.q = (1 - alpha) * pair.q + alpha * (reward + bonus + c.gamma * v_next)
-    tables.states[i, s].v = min(c.v_max, act_greedily(actor, s, tables.pairs[i, s]["q"]))
-    actor.status[0].acting = 1 - i
+from ucbq_gym.toolkit import (
+    Common,
+    IndexRange,
+    ValueAgent,
+    check_flag,
+    check_number,
+    check_scale,
+    compiled,
+    records,
+)
 
 
+@compiled
 class DoubleQ(ValueAgent):
     """Two optimistic tables that act in turn. ``policy`` and ``q_values`` are the next to act.
 
@@ -46,9 +37,8 @@ class DoubleQ(ValueAgent):
 
     name = "double-q"
     search_space = {"bonus": (1e-5, 1.0)}
-    _learn = learn
-    _pair_bytes = 40
-    _n_policies = 2
+    bytes_per_pair = 41
+    takes_turns = True
 
     def __init__(
         self,
@@ -62,16 +52,38 @@ class DoubleQ(ValueAgent):
     ) -> None:
         super().__init__(n_states, n_actions, **common)
         delta = check_number("delta", delta, 0, 1, strict=True)
-        usual = 2.0 if check_flag("theory", theory) else self._calibrated()
-        self._tables = Tables(
-            self._settings(
-                bonus=check_scale("bonus", bonus, usual),
-                log_size=math.log(math.pi**2 * self.n_states * self.n_actions / delta),
-                steps=0,
-            ),
-            records((2, *self._shape), visits=0, q=self._v_max),
-            records((2, self.n_states), v=self._v_max),
-        )
+        usual = 2.0 if check_flag("theory", theory) else self.calibrated()
+        self.bonus = check_scale("bonus", bonus, usual)
+        self.log_size = math.log(math.pi**2 * self.n_states * self.n_actions / delta)
+        self.t = self.turn = 0
+        self.policies = np.tile(self.order[:, 0].astype(np.int64), (2, 1))
+        self.pairs = records((2, self.n_states, self.n_actions), visits=0, q=self.v_max)
+        self.states = records((2, self.n_states), v=self.v_max)
 
-    def _scaled_q(self) -> Floats:
-        return super()._scaled_q()[self._live_policy()[0]]  # type: ignore[no-any-return]
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        s, r, i, j = obs, self.scale(reward), self.turn, 1 - self.turn
+        pair = self.pairs[i, s, action]
+        pair.visits += 1
+        self.t += 1
+        alpha = (self.v_max + 1) / (self.v_max + pair.visits)
+        iota = self.log_size + 2 * math.log(self.t)
+        b = self.bonus * math.sqrt(self.v_max**3 * iota / pair.visits)
+        v_next = self.v_end if terminated else self.states[j, next_obs].v
+        pair.q = (1 - alpha) * pair.q + alpha * (r + b + self.gamma * v_next)
+        best = self.greedy(s, self.pairs[i, s]["q"])
+        if self.policies[i, s] != best:
+            self.policies[i, s] = best
+        self.states[i, s].v = min(self.v_max, self.pairs[i, s, best].q)
+        self.turn = j
+
+    @property
+    def policy(self) -> Any:
+        """A read-only copy of the policy that acts next."""
+        policy = self.policies[self.turn].copy()
+        policy.flags.writeable = False
+        return policy
+
+    def index_ranges(self) -> list[IndexRange]:
+        return [*super().index_ranges(), (self.turn, 2)]

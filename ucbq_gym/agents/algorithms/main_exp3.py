@@ -1,77 +1,32 @@
-"""MAIN with EXP3, after Kash, Reyzin and Yu (2022, arXiv 2205.09056).
+"""MAIN of Kash, Reyzin and Yu (ALT 2024, arXiv 2205.09056), with one EXP3 for each state.
 
 Each state runs its own adversarial bandit. H steps after an action, its bandit is paid the
 discounted return G of that step and the H after it:
 
     ln w(a) += η (1−γ) G / (A p),    p(a) = (1 − η) w(a) / Σw + η / A,
 
-where p is the probability with which the action was drawn. A return stops at termination. Only the
-paper's abstract could be checked, so no theorem is claimed for this rule.
+where p is the probability with which the action was drawn. A return stops at termination. This
+is the variant of the paper's Corollary 23, which fixes η only as √(A/T), up to logarithms.
 """
 
 import math
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
-from ucbq_gym._checks import check_flag, check_number, check_samples
-from ucbq_gym._compile import inlined, records
-from ucbq_gym._types import Records
-from ucbq_gym.agents.actor import Actor, largest, mark_changed
-from ucbq_gym.agents.compiled import Common, CompiledAgent, IndexRange
-
-
-class Tables(NamedTuple):
-    settings: Records
-    pairs: Records
-    states: Records
-    window: Records  # a ring of the last H + 1 steps
-
-
-@inlined
-def learn(
-    tables: Tables, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    # To cost O(1) a step, a return is put together from two parts: the rest of the ring's
-    # previous lap, summed backwards when that lap ended, and the running sum of this lap.
-    c, window = tables.settings[0], tables.window
-    place = c.steps % len(window)
-    step = window[place]
-    step.state, step.action, step.probability = s, a, actor.probabilities[s, a]
-    step.gain = reward + (c.gamma * c.v_end if terminated else 0.0)
-    step.discount = 0.0 if terminated else c.gamma
-    c.lap_gain += c.lap_discount * step.gain
-    c.lap_discount *= step.discount
-    c.steps += 1
-
-    if place == len(window) - 1:
-        for earlier in range(place - 1, -1, -1):
-            window[earlier].gain += window[earlier].discount * window[earlier + 1].gain
-            window[earlier].discount *= window[earlier + 1].discount
-        c.lap_gain, c.lap_discount = 0.0, 1.0
-    if c.steps >= len(window):
-        oldest = window[c.steps % len(window)]
-        pay(tables, actor, oldest, oldest.gain + oldest.discount * c.lap_gain)
+from ucbq_gym.toolkit import (
+    Common,
+    IndexRange,
+    Records,
+    ScaledAgent,
+    check_flag,
+    check_number,
+    check_samples,
+    compiled,
+    records,
+)
 
 
-@inlined
-def pay(tables: Tables, actor: Actor, step: Records, gain: float) -> None:
-    c, row = tables.settings[0], actor.probabilities[step.state]
-    if gain == 0.0:
-        return
-    pairs, n_actions = tables.pairs[step.state], len(row)
-    pairs[step.action].log_weight += c.eta * (1 - c.gamma) * gain / (n_actions * step.probability)
-    top, total, changed = largest(pairs["log_weight"]), 0.0, False
-    for pair in pairs:
-        pair.weight = math.exp(max(pair.log_weight - top, -100.0))
-        total += pair.weight
-    for action in range(n_actions):
-        probability = (1 - c.eta) * pairs[action].weight / total + c.eta / n_actions
-        changed |= probability != row[action]
-        row[action] = probability
-    if changed:
-        mark_changed(actor, step.state)
-
-
-class MAIN(CompiledAgent):
+@compiled
+class MAIN(ScaledAgent):
     """One EXP3 bandit for each state, paid with delayed returns. Its policy is mixed.
 
     Args:
@@ -83,9 +38,7 @@ class MAIN(CompiledAgent):
 
     name = "main"
     search_space = {"eta": (1e-4, 0.9)}
-    _learn = learn
-    _pair_bytes = 28
-    _mixed = True
+    bytes_per_pair = 29
 
     def __init__(
         self,
@@ -99,27 +52,65 @@ class MAIN(CompiledAgent):
         **common: Unpack[Common],
     ) -> None:
         super().__init__(n_states, n_actions, **common)
-        usual_delay = round(3 * self._v_max, 6)
+        usual_delay = round(3 * self.v_max, 6)
         if check_flag("theory", theory) and self.gamma > 0:
-            usual_delay = math.log(math.sqrt(self.horizon) * self._v_max) / -math.log(self.gamma)
+            usual_delay = math.log(math.sqrt(self.horizon) * self.v_max) / -math.log(self.gamma)
         length = check_samples("delay", delay, usual_delay) + 1
-        self._reserve(40 * length)
+        self.reserve(40 * length)
         if eta_scale is None:
-            eta_scale = 1.0 if theory else self._calibrated()
+            eta_scale = 1.0 if theory else self.calibrated()
         eta_scale = check_number("eta_scale", eta_scale, 0, strict=True)
         if eta is None:
             arms = max(2, self.n_actions)
             exp3_eta = math.sqrt(arms * math.log(arms) / ((math.e - 1) * self.horizon))
             eta = min(1.0 if theory else 0.5, eta_scale * exp3_eta)
-        self._tables = Tables(
-            self._settings(
-                eta=check_number("eta", eta, 1e-12, 1), steps=0, lap_gain=0.0, lap_discount=1.0
-            ),
-            records(self._shape, log_weight=0.0, weight=1.0),
-            records(0),
-            records(length, state=0, action=0, probability=1.0, gain=0.0, discount=0.0),
-        )
+        self.eta, self.delay = check_number("eta", eta, 1e-12, 1), length - 1
+        self.t, self.lap_gain, self.lap_discount = 0, 0.0, 1.0
+        self.pairs = records((self.n_states, self.n_actions), log_weight=0.0, weight=1.0)
+        # A ring of the last H + 1 steps.
+        self.window = records(length, state=0, action=0, probability=1.0, gain=0.0, discount=0.0)
+        self.policy = self.action_mask / self.n_allowed[:, None]
 
-    def _index_ranges(self) -> list[IndexRange]:
-        window = self._tables.window
-        return [(window["state"], self.n_states), (window["action"], self.n_actions)]
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        # To cost O(1) a step, a return is put together from two parts: the rest of the ring's
+        # previous lap, summed backwards when that lap ended, and the running sum of this lap.
+        window = self.window
+        place = self.t % len(window)
+        step = window[place]
+        step.state, step.action, step.probability = obs, action, self.policy[obs, action]
+        step.gain = self.scale(reward) + (self.gamma * self.v_end if terminated else 0.0)
+        step.discount = 0.0 if terminated else self.gamma
+        self.lap_gain += self.lap_discount * step.gain
+        self.lap_discount *= step.discount
+        self.t += 1
+
+        if place == len(window) - 1:
+            for earlier in range(place - 1, -1, -1):
+                window[earlier].gain += window[earlier].discount * window[earlier + 1].gain
+                window[earlier].discount *= window[earlier + 1].discount
+            self.lap_gain, self.lap_discount, place = 0.0, 1.0, -1
+        if self.t >= len(window):
+            oldest = window[place + 1]
+            self.pay(oldest, oldest.gain + oldest.discount * self.lap_gain)
+
+    def pay(self, step: Records, gain: float) -> None:
+        if gain == 0.0:
+            return
+        s, eta = step.state, self.eta
+        pairs, allowed, arms = self.pairs[s], self.action_mask[s], self.n_allowed[s]
+        pairs[step.action].log_weight += eta * (1 - self.gamma) * gain / (arms * step.probability)
+        top, total = self.largest(s, pairs["log_weight"]), 0.0
+        for a in range(self.n_actions):
+            if allowed[a]:
+                pairs[a].weight = math.exp(max(pairs[a].log_weight - top, -100.0))
+                total += pairs[a].weight
+        for a in range(self.n_actions):
+            p = (1 - eta) * pairs[a].weight / total + eta / arms
+            if allowed[a] and self.policy[s, a] != p:
+                self.policy[s, a] = p
+
+    def index_ranges(self) -> list[IndexRange]:
+        states, actions = self.window["state"], self.window["action"]
+        return [*super().index_ranges(), (states, self.n_states), (actions, self.n_actions)]

@@ -6,46 +6,18 @@ Q(s, a) = r̂ + β / √N(s, a) + γ P̂V,    and 1 / (1−γ) for a pair never 
 import math
 from typing import Unpack
 
-from ucbq_gym._checks import check_flag, check_number, check_samples, check_scale
-from ucbq_gym._compile import inlined
-from ucbq_gym.agents.actor import Actor
-from ucbq_gym.agents.compiled import Common
-from ucbq_gym.agents.empirical import (
-    Model,
+from ucbq_gym.toolkit import (
+    Common,
     ModelBasedAgent,
-    adopt_plan,
-    count,
-    has_grown,
-    mean_value,
-    planner,
+    check_flag,
+    check_number,
+    check_samples,
+    check_scale,
+    compiled,
 )
 
 
-@inlined
-def backup(model: Model, s: int, a: int) -> float:
-    c, pair = model.settings[0], model.pairs[s, a]
-    if pair.visits == 0:
-        return float(c.v_max)
-    return float(pair.payoff + c.gamma * mean_value(model, pair))
-
-
-solve = planner(backup)
-
-
-@inlined
-def learn(
-    model: Model, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    c, pair = model.settings[0], model.pairs[s, a]
-    if pair.visits == c.m:
-        return
-    count(model, actor, pair, reward, s_next, terminated)
-    pair.payoff = pair.reward_total / pair.visits + c.beta / math.sqrt(pair.visits)
-    if has_grown(c, pair) or pair.visits == c.m:
-        solve(model, actor)
-        adopt_plan(model, actor)
-
-
+@compiled
 class MBIEEB(ModelBasedAgent):
     """Model-based interval estimation with an exploration bonus.
 
@@ -59,9 +31,7 @@ class MBIEEB(ModelBasedAgent):
 
     name = "mbie-eb"
     search_space = {"beta": (1e-3, 30.0)}
-    _learn = learn
-    _pair_bytes = 68
-    _pair_fields = {"payoff": 0.0}
+    bytes_per_pair = 69
 
     def __init__(
         self,
@@ -78,13 +48,28 @@ class MBIEEB(ModelBasedAgent):
     ) -> None:
         super().__init__(n_states, n_actions, **common)
         delta = check_number("delta", delta, 0, 1, strict=True)
-        usual = self._calibrated()
+        usual = self.calibrated()
         if check_flag("theory", theory):
             samples = self.n_states * self.n_actions * check_samples("m", m, self.horizon)
-            usual = self._v_max * math.sqrt(math.log(2 * samples / delta) / 2)
-        self._tables = self._new_model(
-            tolerance,
-            replan_growth,
-            beta=check_scale("beta", beta, usual),
-            m=check_samples("m", m, math.inf),
-        )
+            usual = self.v_max * math.sqrt(math.log(2 * samples / delta) / 2)
+        self.beta, self.m = check_scale("beta", beta, usual), check_samples("m", m, math.inf)
+        self.replan_growth = check_number("replan_growth", replan_growth, 0)
+        self.make_model(tolerance, pairs={"payoff": 0.0})
+
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        pair = self.pairs[obs, action]
+        if pair.visits == self.m:
+            return
+        self.count(pair, self.scale(reward), next_obs, terminated)
+        n = pair.visits
+        pair.payoff = pair.reward_total / n + self.beta / math.sqrt(n)
+        if n >= pair.planned_visits * (1 + self.replan_growth) or n == self.m:
+            self.plan()
+
+    def backup(self, s: int, a: int) -> float:
+        pair = self.pairs[s, a]
+        if pair.visits == 0:
+            return self.v_max
+        return float(pair.payoff + self.gamma * self.mean_value(pair))

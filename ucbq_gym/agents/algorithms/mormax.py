@@ -10,60 +10,20 @@ The logic follows two public implementations and not the paper's text, so no the
 import math
 from typing import Unpack
 
-from ucbq_gym._checks import check_flag, check_number, check_samples, check_scale
-from ucbq_gym._compile import inlined
-from ucbq_gym._types import Records
-from ucbq_gym.agents.actor import Actor
-from ucbq_gym.agents.compiled import Common
-from ucbq_gym.agents.empirical import Model, ModelBasedAgent, adopt_plan, count, mean_value, planner
+import numpy as np
+
+from ucbq_gym.toolkit import (
+    Common,
+    ModelBasedAgent,
+    check_flag,
+    check_number,
+    check_samples,
+    check_scale,
+    compiled,
+)
 
 
-@inlined
-def backup(model: Model, s: int, a: int) -> float:
-    c, pair = model.settings[0], model.pairs[s, a]
-    if pair.last_attempt == 0:
-        return float(c.v_max)
-    total = 0.0
-    for entry in model.entries[pair.begin : pair.end]:
-        total += entry.kept_count * model.states[entry.state].v
-    return float((pair.kept_reward + c.gamma * total) / c.m)
-
-
-solve = planner(backup)
-
-
-@inlined
-def learn(
-    model: Model, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    c, pair = model.settings[0], model.pairs[s, a]
-    c.steps += 1
-    count(model, actor, pair, reward, s_next, terminated)
-    if pair.visits < c.m:
-        return
-    first = pair.last_attempt == 0
-    if first or (c.last_attempt > pair.last_attempt and pair.q_attempted - pair.q > c.epsilon2):
-        pair.last_attempt = c.last_attempt = c.steps
-        # Bellman operators are monotone, so re-solving lowers this pair's Q exactly when one
-        # backup of the new model does. A rejected batch therefore needs no solve.
-        if first or batch_backup(model, pair) <= backup(model, s, a):
-            pair.kept_reward = pair.reward_total
-            for entry in model.entries[pair.begin : pair.end]:
-                entry.kept_count = entry.count
-            solve(model, actor)
-            adopt_plan(model, actor)
-        pair.q_attempted = pair.q
-    pair.visits, pair.reward_total = 0, 0.0
-    for entry in model.entries[pair.begin : pair.end]:
-        entry.count = 0.0
-
-
-@inlined
-def batch_backup(model: Model, pair: Records) -> float:
-    c = model.settings[0]
-    return float(pair.reward_total / c.m + c.gamma * mean_value(model, pair))
-
-
+@compiled
 class MoRmax(ModelBasedAgent):
     """R-Max that re-estimates a pair when its value has fallen.
 
@@ -78,10 +38,7 @@ class MoRmax(ModelBasedAgent):
 
     name = "mormax"
     search_space = {"m": (1, 5000), "epsilon2": (1e-3, 30.0)}
-    _learn = learn
-    _pair_bytes = 84
-    _pair_fields = {"kept_reward": 0.0, "q_attempted": 0.0, "last_attempt": 0}
-    _entry_fields = {"kept_count": 0.0}
+    bytes_per_pair = 85
 
     def __init__(
         self,
@@ -99,15 +56,45 @@ class MoRmax(ModelBasedAgent):
         super().__init__(n_states, n_actions, **common)
         epsilon = check_number("epsilon", epsilon, 0, 1, strict=True)
         delta = check_number("delta", delta, 0, 1, strict=True)
-        usual_m, usual_fall = self._calibrated(), 1.0
+        usual_m, usual_fall = self.calibrated(), 1.0
         if check_flag("theory", theory):
-            size = self.n_states * self.n_actions * self._v_max
-            usual_m = 1800 * self._v_max**4 / epsilon**2 * math.log(144 * size**2 / delta / epsilon)
+            size = self.n_states * self.n_actions * self.v_max
+            usual_m = 1800 * self.v_max**4 / epsilon**2 * math.log(144 * size**2 / delta / epsilon)
             usual_fall = epsilon * (1 - self.gamma) / 15
-        self._tables = self._new_model(
-            tolerance,
-            m=check_samples("m", m, usual_m),
-            epsilon2=check_scale("epsilon2", epsilon2, usual_fall),
-            steps=0,
-            last_attempt=0,
-        )
+        self.m = check_samples("m", m, usual_m)
+        self.epsilon2 = check_scale("epsilon2", epsilon2, usual_fall)
+        self.t = self.last_attempt = 0
+        kept = {"kept_reward": 0.0, "q_attempted": 0.0, "last_attempt": 0}
+        self.make_model(tolerance, pairs=kept, entries={"kept_count": 0.0})
+
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        pair = self.pairs[obs, action]
+        self.count(pair, self.scale(reward), next_obs, terminated)
+        self.t += 1
+        if pair.visits < self.m:
+            return
+        is_first, has_fallen = pair.last_attempt == 0, pair.q_attempted - pair.q > self.epsilon2
+        if is_first or (self.last_attempt > pair.last_attempt and has_fallen):
+            pair.last_attempt = self.last_attempt = self.t
+            # Bellman operators are monotone, so re-solving lowers this pair's Q exactly when one
+            # backup of the new model does. A rejected batch therefore needs no solve.
+            batch_backup = pair.reward_total / self.m + self.gamma * self.mean_value(pair)
+            if is_first or batch_backup <= self.backup(obs, action):
+                pair.kept_reward = pair.reward_total
+                for entry in self.successors(pair):
+                    entry.kept_count = entry.count
+                self.plan()
+            pair.q_attempted = pair.q
+        pair.visits, pair.reward_total = 0, 0.0
+        for entry in self.successors(pair):
+            entry.count = 0.0
+
+    def backup(self, s: int, a: int) -> float:
+        pair, total = self.pairs[s, a], 0.0
+        if pair.last_attempt == 0:
+            return self.v_max
+        for entry in self.successors(pair):
+            total += entry.kept_count * self.states[np.uint32(entry.state)].v
+        return float((pair.kept_reward + self.gamma * total) / self.m)

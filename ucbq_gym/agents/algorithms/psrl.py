@@ -10,95 +10,25 @@ stick-breaking; the last of its sticks takes what is left, e⁻¹¹ of the share
 """
 
 import math
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
-from ucbq_gym._checks import check_flag, check_number
-from ucbq_gym._compile import inlined, records, subroutine
-from ucbq_gym._types import Records
-from ucbq_gym.agents.actor import Actor, uniform
-from ucbq_gym.agents.compiled import Common, IndexRange
-from ucbq_gym.agents.empirical import ModelBasedAgent, adopt_plan, count, planner
+import numpy as np
+
+from ucbq_gym.toolkit import (
+    Common,
+    IndexRange,
+    ModelBasedAgent,
+    check_flag,
+    check_number,
+    compiled,
+    records,
+)
 
 MAX_STICKS = 12
 NEGLIGIBLE_STICK = 1e-4  # a remainder below this probability is not broken further
 
 
-class Tables(NamedTuple):
-    settings: Records
-    pairs: Records
-    states: Records
-    entries: Records
-    sticks: Records  # (S, A, MAX_STICKS)
-
-
-@subroutine
-def gamma_draw(actor: Actor, shape: float) -> float:
-    """Marsaglia and Tsang's method."""
-    boost = 1.0
-    if shape < 1:
-        boost, shape = uniform(actor) ** (1 / shape), shape + 1
-    d = shape - 1 / 3
-    while True:
-        x = math.sqrt(-2 * math.log(uniform(actor))) * math.cos(2 * math.pi * uniform(actor))
-        v = (1 + x / math.sqrt(9 * d)) ** 3
-        if v > 0 and math.log(uniform(actor)) < x * x / 2 + d * (1 - v + math.log(v)):
-            return boost * d * v
-
-
-@inlined
-def draw_pair(model: Tables, actor: Actor, s: int, a: int) -> None:
-    c, pair = model.settings[0], model.pairs[s, a]
-    wins = gamma_draw(actor, 1 + pair.reward_total / c.temperature)
-    losses = gamma_draw(actor, 1 + (pair.visits - pair.reward_total) / c.temperature)
-    pair.payoff = wins / (wins + losses)
-
-    total = remainder = -math.log(uniform(actor))
-    for entry in model.entries[pair.begin : pair.end]:
-        entry.probability = gamma_draw(actor, entry.count / c.temperature)
-        total += entry.probability
-    for entry in model.entries[pair.begin : pair.end]:
-        entry.probability /= total
-    remainder /= total
-    n_outcomes = len(model.pairs) + c.seen_termination
-    pair.n_sticks = 0
-    while remainder > 0:
-        stick = model.sticks[s, a, pair.n_sticks]
-        pair.n_sticks += 1
-        last = pair.n_sticks == MAX_STICKS or remainder < NEGLIGIBLE_STICK
-        stick.state = min(int(uniform(actor) * n_outcomes), n_outcomes - 1)
-        stick.probability = remainder if last else remainder * uniform(actor)
-        remainder -= stick.probability
-
-
-@inlined
-def backup(model: Tables, s: int, a: int) -> float:
-    pair, total = model.pairs[s, a], 0.0
-    for entry in model.entries[pair.begin : pair.end]:
-        total += entry.probability * model.states[entry.state].v
-    for stick in model.sticks[s, a, : pair.n_sticks]:
-        total += stick.probability * model.states[stick.state].v
-    return float(pair.payoff + model.settings[0].gamma * total)
-
-
-solve = planner(backup)
-
-
-@inlined
-def learn(
-    model: Tables, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    c = model.settings[0]
-    win = 1.0 if uniform(actor) < reward else 0.0
-    count(model, actor, model.pairs[s, a], win, s_next, terminated)
-    c.steps += 1
-    if c.steps == 1 or uniform(actor) < min(1 - c.gamma, c.resample_rate / c.steps):
-        for state in range(len(model.pairs)):
-            for action in range(model.pairs.shape[1]):
-                draw_pair(model, actor, state, action)
-        solve(model, actor)
-        adopt_plan(model, actor)
-
-
+@compiled
 class PSRL(ModelBasedAgent):
     """Thompson sampling for MDPs. ``policy`` and ``q_values`` belong to the current draw.
 
@@ -112,10 +42,7 @@ class PSRL(ModelBasedAgent):
 
     name = "psrl"
     search_space = {"temperature": (0.03, 30.0)}
-    _learn = learn
-    _pair_bytes = 76 + 16 * MAX_STICKS
-    _pair_fields = {"payoff": 0.0, "n_sticks": 0}
-    _entry_fields = {"probability": 0.0}
+    bytes_per_pair = 77 + 16 * MAX_STICKS
 
     def __init__(
         self,
@@ -131,20 +58,74 @@ class PSRL(ModelBasedAgent):
         super().__init__(n_states, n_actions, **common)
         theory = check_flag("theory", theory)
         if temperature is None:
-            temperature = 1.0 if theory else self._calibrated()
+            temperature = 1.0 if theory else self.calibrated()
         rate = check_number("resample_rate", resample_rate, 0, strict=True)
-        counts = self._new_model(
-            tolerance,
-            temperature=check_number("temperature", temperature, 1e-6, 1e6),
-            resample_rate=1e300 if theory else rate,
-            steps=0,
+        self.temperature = check_number("temperature", temperature, 1e-6, 1e6)
+        self.resample_rate, self.t = 1e300 if theory else rate, 0
+        self.make_model(
+            tolerance, pairs={"payoff": 0.0, "n_sticks": 0}, entries={"probability": 0.0}
         )
-        sticks = records((*self._shape, MAX_STICKS), state=0, probability=0.0)
-        self._tables = Tables._make([*counts, sticks])
+        self.sticks = records((*self.pairs.shape, MAX_STICKS), state=0, probability=0.0)
 
-    def _index_ranges(self) -> list[IndexRange]:
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        win = 1.0 if self.uniform() < self.scale(reward) else 0.0
+        self.count(self.pairs[obs, action], win, next_obs, terminated)
+        self.t += 1
+        if self.t == 1 or self.uniform() < min(1 - self.gamma, self.resample_rate / self.t):
+            for s in range(self.n_states):
+                for a in range(self.n_actions):
+                    if self.action_mask[s, a]:
+                        self.draw_pair(s, a)
+            self.plan()
+
+    def draw_pair(self, s: int, a: int) -> None:
+        pair, sticks = self.pairs[s, a], self.sticks[s, a]
+        wins = self.draw_gamma(1 + pair.reward_total / self.temperature)
+        losses = self.draw_gamma(1 + (pair.visits - pair.reward_total) / self.temperature)
+        pair.payoff = wins / (wins + losses)
+
+        total = remainder = -math.log(self.uniform())
+        for entry in self.successors(pair):
+            entry.probability = self.draw_gamma(entry.count / self.temperature)
+            total += entry.probability
+        for entry in self.successors(pair):
+            entry.probability /= total
+        remainder /= total
+        n_outcomes = self.n_states + self.seen_termination
+        pair.n_sticks = 0
+        while remainder > 0:
+            stick = sticks[pair.n_sticks]
+            pair.n_sticks += 1
+            is_last = pair.n_sticks == MAX_STICKS or remainder < NEGLIGIBLE_STICK
+            stick.state = min(int(self.uniform() * n_outcomes), n_outcomes - 1)
+            stick.probability = remainder if is_last else remainder * self.uniform()
+            remainder -= stick.probability
+
+    def draw_gamma(self, shape: float) -> float:
+        """Marsaglia and Tsang's method."""
+        boost = 1.0
+        if shape < 1:
+            boost, shape = self.uniform() ** (1 / shape), shape + 1
+        d = shape - 1 / 3
+        while True:
+            x = math.sqrt(-2 * math.log(self.uniform())) * math.cos(2 * math.pi * self.uniform())
+            v = (1 + x / math.sqrt(9 * d)) ** 3
+            if v > 0 and math.log(self.uniform()) < x * x / 2 + d * (1 - v + math.log(v)):
+                return boost * d * v
+
+    def backup(self, s: int, a: int) -> float:
+        pair, total = self.pairs[s, a], 0.0
+        for entry in self.successors(pair):
+            total += entry.probability * self.states[np.uint32(entry.state)].v
+        for stick in self.sticks[s, a, : pair.n_sticks]:
+            total += stick.probability * self.states[np.uint32(stick.state)].v
+        return float(pair.payoff + self.gamma * total)
+
+    def index_ranges(self) -> list[IndexRange]:
         return [
-            *super()._index_ranges(),
-            (self._tables.pairs["n_sticks"], MAX_STICKS + 1),
-            (self._tables.sticks["state"], self.n_states + 1),
+            *super().index_ranges(),
+            (self.pairs["n_sticks"], MAX_STICKS + 1),
+            (self.sticks["state"], self.n_states + 1),
         ]

@@ -2,69 +2,32 @@
 
     Q(s, a) ← (1 − α) Q(s, a) + α (r + γ max Q(s', ·))
 
-The policy is the mixture: ε spread over all actions, and the rest on the greedy one. A decaying ε
-moves in stages, each 2% longer than all before it, because every new ε is a new policy in every
-state and costs a full evaluation.
+The policy is the mixture: ε spread over the allowed actions, and the rest on the greedy one. A
+decaying ε moves in stages, each 2% longer than all before it, because every new ε is a new policy
+in every state and costs a full evaluation.
 """
 
 import math
 from typing import Unpack
 
-from ucbq_gym._checks import check_choice, check_flag, check_number
-from ucbq_gym._compile import inlined, records
-from ucbq_gym._types import Records
-from ucbq_gym.agents.actor import Actor, greedy, mark_changed
-from ucbq_gym.agents.compiled import Common, Tables, ValueAgent, effective_horizon
+import numpy as np
+
+from ucbq_gym.toolkit import (
+    Common,
+    IndexRange,
+    ValueAgent,
+    check_choice,
+    check_flag,
+    check_number,
+    compiled,
+    effective_horizon,
+    records,
+)
 
 SCHEDULES = ("constant", "linear", "inverse-sqrt")
-CONSTANT, LINEAR, INVERSE_SQRT = range(3)
 
 
-@inlined
-def learn(
-    tables: Tables, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    c, pair = tables.settings[0], tables.pairs[s, a]
-    pair.visits += 1
-    if c.learning_rate == 0:
-        alpha = (c.H + 1) / (c.H + pair.visits)
-    else:
-        alpha = c.learning_rate * pair.visits**-c.learning_rate_decay
-    v_next = c.v_end if terminated else tables.states[s_next].v
-    pair.q += alpha * (reward + c.gamma * v_next - pair.q)
-
-    best = greedy(actor, s, tables.pairs[s]["q"])
-    tables.states[s].v = tables.pairs[s, best].q
-    actor.actions[0, s] = best
-    c.steps += 1
-    if c.schedule != CONSTANT and c.steps >= c.next_stage:
-        c.next_stage = c.steps + max(c.shortest_stage, c.steps // 50)
-        c.epsilon = scheduled_epsilon(c)
-        for state in range(len(tables.states)):
-            mix(actor, state, c.epsilon)
-    else:
-        mix(actor, s, c.epsilon)
-
-
-@inlined
-def scheduled_epsilon(c: Records) -> float:
-    if c.schedule == LINEAR:
-        share = max(0.0, 1 - c.steps / c.horizon)
-    else:
-        share = math.sqrt(c.time_scale / (c.time_scale + c.steps))
-    return float(c.final_epsilon + (c.first_epsilon - c.final_epsilon) * share)
-
-
-@inlined
-def mix(actor: Actor, state: int, epsilon: float) -> None:
-    row, best = actor.probabilities[state], actor.actions[0, state]
-    spread = epsilon / len(row)
-    if row[best] != spread + (1 - epsilon):
-        row[:] = spread
-        row[best] = spread + (1 - epsilon)
-        mark_changed(actor, state)
-
-
+@compiled
 class QLearning(ValueAgent):
     """ε-greedy Q-learning.
 
@@ -85,9 +48,7 @@ class QLearning(ValueAgent):
         "optimistic": [True, False],
         "learning_rate_decay": [0.0, 0.5, 0.7],
     }
-    _learn = learn
-    _pair_bytes = 28
-    _mixed = True
+    bytes_per_pair = 29
 
     def __init__(
         self,
@@ -103,32 +64,67 @@ class QLearning(ValueAgent):
         **common: Unpack[Common],
     ) -> None:
         super().__init__(n_states, n_actions, **common)
-        epsilon = min(1.0, self._calibrated()) if epsilon is None else epsilon
+        epsilon = min(1.0, self.calibrated()) if epsilon is None else epsilon
         epsilon = check_number("epsilon", epsilon, 0, 1)
         decay = check_number("learning_rate_decay", learning_rate_decay, 0, 1)
         if learning_rate is None:
             learning_rate = 1.0 if decay else 0.0  # 0 stands for the rescaled linear rate
         elif check_number("learning_rate", learning_rate, 0, 1) == 0:
             raise ValueError("learning_rate must be above 0; with 0 the agent would never learn.")
-        shortest_stage = max(1, min(self.n_states, self.horizon // 100))
-        settings = self._settings(
-            H=float(effective_horizon(self.gamma)),
-            learning_rate=float(learning_rate),
-            learning_rate_decay=decay,
-            schedule=SCHEDULES.index(check_choice("schedule", schedule, SCHEDULES)),
-            epsilon=epsilon,
-            first_epsilon=epsilon,
-            final_epsilon=check_number("final_epsilon", final_epsilon, 0, epsilon),
-            horizon=self.horizon,
-            time_scale=self.n_states * self.n_actions * self._v_max,
-            steps=0,
-            shortest_stage=shortest_stage,
-            next_stage=shortest_stage,
-        )
-        start = self._v_max if check_flag("optimistic", optimistic) else float(settings["v_end"][0])
-        self._tables = Tables(
-            settings, records(self._shape, visits=0, q=start), records(self.n_states, v=start)
-        )
-        spread, rows = epsilon / self.n_actions, self._actor.probabilities
-        rows[:] = spread
-        rows[range(self.n_states), self._actor.actions[0]] = spread + (1 - epsilon)
+        check_choice("schedule", schedule, SCHEDULES)
+        self.decays, self.is_linear = schedule != "constant", schedule == "linear"
+        self.epsilon = self.epsilon_now = epsilon
+        self.final_epsilon = check_number("final_epsilon", final_epsilon, 0, epsilon)
+        self.time_scale = self.n_states * self.n_actions * self.v_max
+        self.shortest_stage = self.next_stage = max(1, min(self.n_states, self.horizon // 100))
+        self.h, self.t = float(effective_horizon(self.gamma)), 0
+        self.learning_rate, self.learning_rate_decay = float(learning_rate), decay
+
+        start = self.v_max if check_flag("optimistic", optimistic) else self.v_end
+        self.pairs = records((self.n_states, self.n_actions), visits=0, q=start)
+        self.states = records(self.n_states, v=start)
+        self.best = self.order[:, 0].astype(np.int64)
+        policy = self.action_mask * (epsilon / self.n_allowed[:, None])
+        policy[np.arange(self.n_states), self.best] += 1 - epsilon
+        self.policy = policy
+
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        s, pair = obs, self.pairs[obs, action]
+        pair.visits += 1
+        if self.learning_rate == 0:
+            alpha = (self.h + 1) / (self.h + pair.visits)
+        else:
+            alpha = self.learning_rate * pair.visits**-self.learning_rate_decay
+        v_next = self.v_end if terminated else self.states[next_obs].v
+        pair.q += alpha * (self.scale(reward) + self.gamma * v_next - pair.q)
+
+        best = self.best[s] = self.greedy(s, self.pairs[s]["q"])
+        self.states[s].v = self.pairs[s, best].q
+        self.t += 1
+        if self.decays and self.t >= self.next_stage:
+            self.next_stage = self.t + max(self.shortest_stage, self.t // 50)
+            self.epsilon_now = self.scheduled_epsilon()
+            for state in range(self.n_states):
+                self.mix(state)
+        else:
+            self.mix(s)
+
+    def scheduled_epsilon(self) -> float:
+        if self.is_linear:
+            share = max(0.0, 1 - self.t / self.horizon)
+        else:
+            share = math.sqrt(self.time_scale / (self.time_scale + self.t))
+        return self.final_epsilon + (self.epsilon - self.final_epsilon) * share
+
+    def mix(self, s: int) -> None:
+        best, spread = self.best[s], self.epsilon_now / self.n_allowed[s]
+        if self.policy[s, best] != spread + (1 - self.epsilon_now):
+            row = self.policy[s]
+            for a in self.order[s]:
+                row[a] = spread
+            row[best] = spread + (1 - self.epsilon_now)
+
+    def index_ranges(self) -> list[IndexRange]:
+        return [*super().index_ranges(), (self.best, self.n_actions)]

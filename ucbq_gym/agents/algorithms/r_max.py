@@ -6,36 +6,17 @@ A pair is worth 1 / (1−γ) until it has m samples. Then its model freezes, and
 import math
 from typing import Unpack
 
-from ucbq_gym._checks import check_flag, check_number, check_samples
-from ucbq_gym._compile import inlined
-from ucbq_gym.agents.actor import Actor
-from ucbq_gym.agents.compiled import Common
-from ucbq_gym.agents.empirical import Model, ModelBasedAgent, adopt_plan, count, mean_value, planner
+from ucbq_gym.toolkit import (
+    Common,
+    ModelBasedAgent,
+    check_flag,
+    check_number,
+    check_samples,
+    compiled,
+)
 
 
-@inlined
-def backup(model: Model, s: int, a: int) -> float:
-    c, pair = model.settings[0], model.pairs[s, a]
-    if pair.visits < c.m:
-        return float(c.v_max)
-    return float(pair.reward_total / c.m + c.gamma * mean_value(model, pair))
-
-
-solve = planner(backup)
-
-
-@inlined
-def learn(
-    model: Model, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    pair, m = model.pairs[s, a], model.settings[0].m
-    if pair.visits < m:
-        count(model, actor, pair, reward, s_next, terminated)
-        if pair.visits == m:
-            solve(model, actor)
-            adopt_plan(model, actor)
-
-
+@compiled
 class RMax(ModelBasedAgent):
     """Treats every pair as the best possible until it is known.
 
@@ -47,8 +28,7 @@ class RMax(ModelBasedAgent):
 
     name = "r-max"
     search_space = {"m": (1, 5000)}
-    _learn = learn
-    _pair_bytes = 60
+    bytes_per_pair = 61
 
     def __init__(
         self,
@@ -65,8 +45,24 @@ class RMax(ModelBasedAgent):
         super().__init__(n_states, n_actions, **common)
         epsilon = check_number("epsilon", epsilon, 0, 1, strict=True)
         delta = check_number("delta", delta, 0, 1, strict=True)
-        usual = self._calibrated()
+        usual = self.calibrated()
         if check_flag("theory", theory):
             log_size = math.log(self.n_states * self.n_actions / delta)
-            usual = (self.n_states + log_size) * self._v_max**4 / epsilon**2
-        self._tables = self._new_model(tolerance, m=check_samples("m", m, usual))
+            usual = (self.n_states + log_size) * self.v_max**4 / epsilon**2
+        self.m = check_samples("m", m, usual)
+        self.make_model(tolerance)
+
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        pair = self.pairs[obs, action]
+        if pair.visits < self.m:
+            self.count(pair, self.scale(reward), next_obs, terminated)
+            if pair.visits == self.m:
+                self.plan()
+
+    def backup(self, s: int, a: int) -> float:
+        pair = self.pairs[s, a]
+        if pair.visits < self.m:
+            return self.v_max
+        return float(pair.reward_total / self.m + self.gamma * self.mean_value(pair))

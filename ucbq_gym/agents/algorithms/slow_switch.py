@@ -13,119 +13,24 @@ The paper's symbols are these fields:
 """
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ucbq_gym._checks import check_flag, check_number, check_scale
-from ucbq_gym._compile import inlined, records
-from ucbq_gym._types import Ints, Records
-from ucbq_gym.agents.actor import Actor, act_greedily, largest
-from ucbq_gym.agents.compiled import IndexRange, ValueAgent, effective_horizon
+from ucbq_gym.toolkit import (
+    IndexRange,
+    Records,
+    ValueAgent,
+    check_flag,
+    check_number,
+    check_scale,
+    compiled,
+    effective_horizon,
+    records,
+)
 
 
-class Tables(NamedTuple):
-    settings: Records
-    pairs: Records
-    states: Records
-    buffer: Ints  # the first `n_buffered` entries: pairs visited since the last switch
-
-
-@inlined
-def learn(
-    tables: Tables, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    """The body of Algorithm 1's loop."""
-    c, pair, state = tables.settings[0], tables.pairs[s, a], tables.states[s]
-    successor = tables.states[s_next]
-    v_next = c.v_end if terminated else successor.v
-    v_lcb_next = c.v_end if terminated else successor.v_lcb
-    v_ref_next = c.v_end if terminated else successor.v_ref
-
-    pair.visits += 1
-    eta = (c.H + 1) / (c.H + pair.visits)
-    inverse_root_n = math.sqrt(1 / pair.visits)
-    bonus = c.hoeffding * inverse_root_n
-    pair.q_ucb = (1 - eta) * pair.q_ucb + eta * (reward + c.gamma * v_next + bonus)
-    pair.q_lcb = (1 - eta) * pair.q_lcb + eta * (reward + c.gamma * v_lcb_next - bonus)
-    if c.reference:
-        update_q_reference(c, pair, eta, inverse_root_n, reward, v_next, v_ref_next)
-        pair.q = min(pair.q_ref, pair.q)
-        c.reference_bound += pair.q_ref < pair.q_ucb
-    pair.q = min(pair.q_ucb, pair.q)
-    state.v = largest(tables.pairs[s]["q"])
-    state.v_lcb = max(pair.q_lcb, state.v_lcb)  # it already bounds the other actions' Q^LCB
-
-    if c.lazy:
-        switch_slowly(tables, actor, s, a)
-    else:
-        pair.q_lazy = pair.q
-        act_greedily(actor, s, tables.pairs[s]["q"])
-
-    if state.v - state.v_lcb > c.settle_gap:
-        state.v_ref, state.unsettled = state.v, True
-    elif state.unsettled:
-        state.v_ref, state.unsettled = state.v, False
-
-
-@inlined
-def update_q_reference(
-    c: Records,
-    pair: Records,
-    eta: float,
-    inverse_root_n: float,
-    reward: float,
-    v_next: float,
-    v_ref_next: float,
-) -> None:
-    # update-moments
-    weight, advantage = 1 / pair.visits, v_next - v_ref_next
-    pair.ref_mean = (1 - weight) * pair.ref_mean + weight * v_ref_next
-    pair.ref_square = (1 - weight) * pair.ref_square + weight * v_ref_next**2
-    pair.adv_mean = (1 - eta) * pair.adv_mean + eta * advantage
-    pair.adv_square = (1 - eta) * pair.adv_square + eta * advantage**2
-
-    # update-reference-bonus
-    ref_deviation = math.sqrt(max(pair.ref_square - pair.ref_mean**2, 0.0))
-    adv_deviation = math.sqrt(max(pair.adv_square - pair.adv_mean**2, 0.0) * c.v_max)
-    next_bonus = c.bernstein * inverse_root_n * (ref_deviation + adv_deviation)
-    change = next_bonus - pair.ref_bonus
-    pair.ref_bonus = next_bonus
-
-    tail = c.tail * inverse_root_n * math.sqrt(inverse_root_n)
-    bonus = pair.ref_bonus + (1 - eta) * change / eta + tail
-    target = reward + c.gamma * (advantage + pair.ref_mean) + bonus
-    pair.q_ref = (1 - eta) * pair.q_ref + eta * target
-
-
-@inlined
-def switch_slowly(tables: Tables, actor: Actor, s: int, a: int) -> None:
-    c, pair = tables.settings[0], tables.pairs[s, a]
-    pair.staleness += pair.q_marked - pair.q
-    if c.switch_due:
-        update_q_lazy(tables, actor)
-        c.n_buffered, c.switch_due = 0, False
-
-    pair.q_buffered = pair.q
-    if not pair.in_buffer:
-        pair.in_buffer = True
-        tables.buffer[c.n_buffered] = s * tables.pairs.shape[1] + a
-        c.n_buffered += 1
-
-    if pair.staleness > c.switch_threshold:
-        pair.q_marked, pair.staleness, c.switch_due = pair.q, 0.0, True
-
-
-@inlined
-def update_q_lazy(tables: Tables, actor: Actor) -> None:
-    buffered, n_actions = tables.buffer[: tables.settings[0].n_buffered], tables.pairs.shape[1]
-    for index in buffered:
-        pair = tables.pairs[index // n_actions, index % n_actions]
-        pair.q_lazy, pair.in_buffer = pair.q_buffered, False
-    for index in buffered:
-        act_greedily(actor, index // n_actions, tables.pairs[index // n_actions]["q_lazy"])
-
-
+@compiled
 class SlowSwitchQ(ValueAgent):
     """Ji and Li's model-free, regret-optimal algorithm for discounted MDPs.
 
@@ -147,8 +52,7 @@ class SlowSwitchQ(ValueAgent):
 
     name = "slow-switch"
     search_space = {"c_b": (1e-5, 1.0)}
-    _learn = learn
-    _pair_bytes = 132
+    bytes_per_pair = 133
 
     def __init__(
         self,
@@ -169,6 +73,7 @@ class SlowSwitchQ(ValueAgent):
         settle_gap: float = 3.0,
         lazy: bool = True,
         reference: bool = True,
+        action_mask: Any = None,
     ) -> None:
         super().__init__(
             n_states,
@@ -178,50 +83,131 @@ class SlowSwitchQ(ValueAgent):
             reward_range=reward_range,
             tie_break=tie_break,
             seed=seed,
+            action_mask=action_mask,
         )
         delta = check_number("delta", delta, 0, 1, strict=True)
         iota = math.log(self.n_states * self.n_actions * self.horizon / delta)
-        v_max = self._v_max
-        constant = check_scale("c_b", c_b, self._calibrated() / math.sqrt(iota))
-        settings = self._settings(
-            H=float(effective_horizon(self.gamma, 2)),
-            c_b=constant,
-            hoeffding=check_scale("c_hoeffding", c_hoeffding, constant) * (iota * v_max**3) ** 0.5,
-            bernstein=check_scale("c_bernstein", c_bernstein, constant) * math.sqrt(iota),
-            tail=check_scale("c_tail", c_tail, constant) * iota**2 * v_max**2,
-            switch_threshold=check_scale("switch_threshold", switch_threshold, v_max),
-            settle_gap=check_number("settle_gap", settle_gap, 0),
-            n_buffered=0,
-            reference_bound=0,
-            lazy=check_flag("lazy", lazy),
-            reference=check_flag("reference", reference),
-            switch_due=False,
-        )
-        pairs = records(
-            self._shape,
+        v_max = self.v_max
+        c_b = self._c_b = check_scale("c_b", c_b, self.calibrated() / math.sqrt(iota))
+        self.H = float(effective_horizon(self.gamma, 2))
+        # The three bonus terms, less their factors in n.
+        self.hoeffding = check_scale("c_hoeffding", c_hoeffding, c_b) * (iota * v_max**3) ** 0.5
+        self.bernstein = check_scale("c_bernstein", c_bernstein, c_b) * math.sqrt(iota)
+        self.tail = check_scale("c_tail", c_tail, c_b) * iota**2 * v_max**2
+        self.switch_threshold = check_scale("switch_threshold", switch_threshold, v_max)
+        self.settle_gap = check_number("settle_gap", settle_gap, 0)
+        self.lazy, self.reference = check_flag("lazy", lazy), check_flag("reference", reference)
+
+        self.pairs = records(
+            (self.n_states, self.n_actions),
             visits=0,
             **dict.fromkeys(["q", "q_lazy", "q_ucb", "q_ref", "q_marked", "q_buffered"], v_max),
             **dict.fromkeys(["q_lcb", "staleness", "ref_bonus"], 0.0),
             **dict.fromkeys(["ref_mean", "ref_square", "adv_mean", "adv_square"], 0.0),
             in_buffer=False,
         )
-        states = records(self.n_states, v=v_max, v_lcb=0.0, v_ref=v_max, unsettled=True)
-        self._tables = Tables(settings, pairs, states, np.zeros(pairs.size, np.int64))
+        self.states = records(self.n_states, v=v_max, v_lcb=0.0, v_ref=v_max, unsettled=True)
+        # Its first `n_buffered` entries are the pairs visited since the last switch, as s·A + a.
+        self.buffer = np.zeros(self.pairs.size, np.int64)
+        self.n_buffered, self.switch_due, self.reference_bound = 0, False, 0
+
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        """The body of Algorithm 1's loop."""
+        s, a, r, gamma = obs, action, self.scale(reward), self.gamma
+        pair, state, successor = self.pairs[s, a], self.states[s], self.states[next_obs]
+        v_next = self.v_end if terminated else successor.v
+        v_lcb_next = self.v_end if terminated else successor.v_lcb
+        v_ref_next = self.v_end if terminated else successor.v_ref
+
+        pair.visits += 1
+        eta = (self.H + 1) / (self.H + pair.visits)
+        inverse_root_n = math.sqrt(1 / pair.visits)
+        b = self.hoeffding * inverse_root_n
+        pair.q_ucb = (1 - eta) * pair.q_ucb + eta * (r + gamma * v_next + b)  # update-q-ucb
+        pair.q_lcb = (1 - eta) * pair.q_lcb + eta * (r + gamma * v_lcb_next - b)  # update-q-lcb
+        if self.reference:
+            self.update_q_reference(pair, eta, inverse_root_n, r, v_next, v_ref_next)
+            pair.q = min(pair.q_ref, pair.q)
+            self.reference_bound += pair.q_ref < pair.q_ucb
+        pair.q = min(pair.q_ucb, pair.q)
+        state.v = self.largest(s, self.pairs[s]["q"])
+        state.v_lcb = max(pair.q_lcb, state.v_lcb)  # it already bounds the other actions' Q^LCB
+
+        if self.lazy:
+            self.switch_slowly(pair, s * self.n_actions + a)
+        else:
+            pair.q_lazy = pair.q
+            self.act_greedily(s, self.pairs[s]["q"])
+
+        if state.v - state.v_lcb > self.settle_gap:
+            state.v_ref, state.unsettled = state.v, True
+        elif state.unsettled:
+            state.v_ref, state.unsettled = state.v, False
+
+    def update_q_reference(
+        self,
+        pair: Records,
+        eta: float,
+        inverse_root_n: float,
+        r: float,
+        v_next: float,
+        v_ref_next: float,
+    ) -> None:
+        # update-moments
+        weight, advantage = 1 / pair.visits, v_next - v_ref_next
+        pair.ref_mean = (1 - weight) * pair.ref_mean + weight * v_ref_next
+        pair.ref_square = (1 - weight) * pair.ref_square + weight * v_ref_next**2
+        pair.adv_mean = (1 - eta) * pair.adv_mean + eta * advantage
+        pair.adv_square = (1 - eta) * pair.adv_square + eta * advantage**2
+
+        # update-reference-bonus
+        ref_deviation = math.sqrt(max(pair.ref_square - pair.ref_mean**2, 0.0))
+        adv_deviation = math.sqrt(max(pair.adv_square - pair.adv_mean**2, 0.0) * self.v_max)
+        next_bonus = self.bernstein * inverse_root_n * (ref_deviation + adv_deviation)
+        change = next_bonus - pair.ref_bonus
+        pair.ref_bonus = next_bonus
+
+        tail = self.tail * inverse_root_n * math.sqrt(inverse_root_n)
+        b = pair.ref_bonus + (1 - eta) * change / eta + tail
+        target = r + self.gamma * (advantage + pair.ref_mean) + b
+        pair.q_ref = (1 - eta) * pair.q_ref + eta * target
+
+    def switch_slowly(self, pair: Records, index: int) -> None:
+        pair.staleness += pair.q_marked - pair.q
+        if self.switch_due:
+            self.update_q_lazy()
+            self.n_buffered, self.switch_due = 0, False
+
+        pair.q_buffered = pair.q
+        if not pair.in_buffer:
+            pair.in_buffer = True
+            self.buffer[self.n_buffered] = index
+            self.n_buffered += 1
+
+        if pair.staleness > self.switch_threshold:
+            pair.q_marked, pair.staleness, self.switch_due = pair.q, 0.0, True
+
+    def update_q_lazy(self) -> None:
+        for place in range(self.n_buffered):
+            s = self.buffer[place] // self.n_actions
+            pair = self.pairs[s, self.buffer[place] - s * self.n_actions]
+            pair.q_lazy, pair.in_buffer = pair.q_buffered, False
+        for place in range(self.n_buffered):
+            s = self.buffer[place] // self.n_actions
+            self.act_greedily(s, self.pairs[s]["q_lazy"])
 
     @property
     def c_b(self) -> float:
         """The bonus constant in use."""
-        return float(self._tables.settings["c_b"][0])
+        return self._c_b
 
     @property
     def diagnostics(self) -> dict[str, float]:
         """``reference_binding``: the share of steps on which Q^R was below Q^UCB."""
-        steps = max(1, int(self._tables.pairs["visits"].sum()))
-        return {"reference_binding": int(self._tables.settings["reference_bound"][0]) / steps}
+        return {"reference_binding": self.reference_bound / max(1, int(self.pairs["visits"].sum()))}
 
-    def _index_ranges(self) -> list[IndexRange]:
-        count, flagged = self._tables.settings["n_buffered"], self._tables.pairs["in_buffer"]
-        listed = self._tables.buffer[: count[0]]
-        # Only if the flags are those of the listed pairs can the buffer never overflow.
-        mismatched = not np.array_equal(np.sort(listed), np.flatnonzero(flagged))
-        return [(count, flagged.size + 1), (mismatched, 1)]
+    def index_ranges(self) -> list[IndexRange]:
+        listed, flagged = self.buffer[: self.n_buffered], np.flatnonzero(self.pairs["in_buffer"])
+        return [*super().index_ranges(), (not np.array_equal(np.sort(listed), flagged), 1)]

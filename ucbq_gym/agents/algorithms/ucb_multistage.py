@@ -12,70 +12,21 @@ The rule has not been checked against the paper's text, so no theorem is claimed
 import math
 from typing import Any, ClassVar, Unpack
 
-from ucbq_gym._checks import check_flag, check_number, check_samples, check_scale
-from ucbq_gym._compile import inlined, records
-from ucbq_gym._types import Records
-from ucbq_gym.agents.actor import Actor, act_greedily
-from ucbq_gym.agents.compiled import Common, Tables, ValueAgent, effective_horizon
+from ucbq_gym.toolkit import (
+    Common,
+    Records,
+    ValueAgent,
+    check_flag,
+    check_number,
+    check_samples,
+    check_scale,
+    compiled,
+    effective_horizon,
+    records,
+)
 
 
-@inlined
-def learn(
-    tables: Tables, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    c, pair = tables.settings[0], tables.pairs[s, a]
-    v_next = c.v_end if terminated else tables.states[s_next].v
-    bound = count_visit(c, pair, reward, v_next)
-    if pair.visits <= c.n0:
-        pair.fast_count += 1
-        pair.fast_total += v_next
-        if pair.fast_count + 1 > pair.fast_length:
-            bound = min(bound, hoeffding_bound(c, pair, pair.fast_total, pair.fast_count))
-            end_fast_stage(c, pair)
-    lower_q(tables, actor, s, a, bound)
-
-
-@inlined
-def count_visit(c: Records, pair: Records, reward: float, v_next: float) -> float:
-    """Advance the slow stage. Return its bound on Q if it ends, and otherwise infinity."""
-    pair.visits += 1
-    pair.reward_total += reward
-    pair.slow_count += 1
-    pair.slow_total += v_next
-    if pair.slow_count + 1 <= pair.slow_length:
-        return math.inf
-    bound = hoeffding_bound(c, pair, pair.slow_total, pair.slow_count)
-    pair.slow_count, pair.slow_total, pair.slow_length = 0, 0.0, lengthen(c, pair.slow_length)
-    return bound
-
-
-@inlined
-def hoeffding_bound(c: Records, pair: Records, total: float, count: int) -> float:
-    bonus = min(c.bonus * 2 * c.H * math.sqrt(c.iota / count), c.v_max)
-    return float(pair.reward_total / pair.visits + c.gamma * total / count + bonus)
-
-
-@inlined
-def end_fast_stage(c: Records, pair: Records) -> None:
-    pair.fast_count, pair.fast_total = 0, 0.0
-    pair.fast_stages += 1
-    if math.ceil((pair.fast_stages + 1) / c.B) > math.ceil(pair.fast_stages / c.B):
-        pair.fast_length = lengthen(c, pair.fast_length)
-
-
-@inlined
-def lengthen(c: Records, length: float) -> float:
-    # Below H, rounding down would stop the growth, so the fraction is carried.
-    return float(length + (length // c.H if length >= c.H else length / c.H))
-
-
-@inlined
-def lower_q(tables: Tables, actor: Actor, s: int, a: int, bound: float) -> None:
-    if bound < tables.pairs[s, a].q:
-        tables.pairs[s, a].q = bound
-        tables.states[s].v = act_greedily(actor, s, tables.pairs[s]["q"])
-
-
+@compiled
 class UCBMultiStage(ValueAgent):
     """Q-learning from stages of growing length.
 
@@ -90,10 +41,9 @@ class UCBMultiStage(ValueAgent):
 
     name = "ucb-multistage"
     search_space = {"bonus": (1e-4, 1.0)}
-    _learn = learn
-    _pair_bytes = 84
-    _theory_repeats_power: ClassVar[float] = 0.5
-    _more_pair_fields: ClassVar[dict[str, Any]] = {}
+    bytes_per_pair = 85
+    theory_repeats_power: ClassVar[float] = 0.5
+    more_pair_fields: ClassVar[dict[str, Any]] = {}
 
     def __init__(
         self,
@@ -114,27 +64,68 @@ class UCBMultiStage(ValueAgent):
         epsilon = check_number("epsilon", epsilon, 0, 1, strict=True)
         usual_h: float = effective_horizon(self.gamma)
         if check_flag("theory", theory) and self.gamma > 0:
-            usual_h = max(usual_h, math.log(8 * self._v_max / epsilon) / -math.log(self.gamma))
+            usual_h = max(usual_h, math.log(8 * self.v_max / epsilon) / -math.log(self.gamma))
         h = check_samples("h", h, usual_h)
         first = float(check_samples("first_stage", first_stage, h if theory else 1))
         if repeats is None:
-            repeats = h ** (self._theory_repeats_power if theory else 0.5)
-        self._tables = Tables(
-            self._settings(
-                bonus=check_scale("bonus", bonus, 1.0 if theory else self._calibrated()),
-                H=float(h),
-                B=check_number("repeats", repeats, 1),
-                n0=check_samples("n0", n0, math.inf),
-                iota=math.log(2 / check_number("delta", delta, 0, 1, strict=True)),
-            ),
-            records(
-                self._shape,
-                **self._more_pair_fields,  # first, or Numba warns of one record extending another
-                q=self._v_max,
-                **dict.fromkeys(["visits", "slow_count", "fast_count", "fast_stages"], 0),
-                **dict.fromkeys(["reward_total", "slow_total", "fast_total"], 0.0),
-                slow_length=first,
-                fast_length=first,
-            ),
-            records(self.n_states, v=self._v_max),
+            repeats = h ** (self.theory_repeats_power if theory else 0.5)
+        self.bonus = check_scale("bonus", bonus, 1.0 if theory else self.calibrated())
+        self.h, self.repeats = float(h), check_number("repeats", repeats, 1)
+        self.first_stage, self.n0 = int(first), check_samples("n0", n0, math.inf)
+        self.iota = math.log(2 / check_number("delta", delta, 0, 1, strict=True))
+        self.pairs = records(
+            (self.n_states, self.n_actions),
+            **self.more_pair_fields,
+            q=self.v_max,
+            **dict.fromkeys(["visits", "slow_count", "fast_count", "fast_stages"], 0),
+            **dict.fromkeys(["reward_total", "slow_total", "fast_total"], 0.0),
+            slow_length=first,
+            fast_length=first,
         )
+        self.states = records(self.n_states, v=self.v_max)
+
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        pair = self.pairs[obs, action]
+        v_next = self.v_end if terminated else self.states[next_obs].v
+        bound = self.count_visit(pair, self.scale(reward), v_next)
+        if pair.visits <= self.n0:
+            pair.fast_count += 1
+            pair.fast_total += v_next
+            if pair.fast_count + 1 > pair.fast_length:
+                bound = min(bound, self.hoeffding_bound(pair, pair.fast_total, pair.fast_count))
+                self.end_fast_stage(pair)
+        self.lower_q(obs, pair, bound)
+
+    def count_visit(self, pair: Records, r: float, v_next: float) -> float:
+        """Advance the slow stage. Return its bound on Q if it ends, and otherwise infinity."""
+        pair.visits += 1
+        pair.reward_total += r
+        pair.slow_count += 1
+        pair.slow_total += v_next
+        if pair.slow_count + 1 <= pair.slow_length:
+            return math.inf
+        bound = self.hoeffding_bound(pair, pair.slow_total, pair.slow_count)
+        pair.slow_count, pair.slow_total, pair.slow_length = 0, 0.0, self.lengthen(pair.slow_length)
+        return bound
+
+    def hoeffding_bound(self, pair: Records, total: float, k: int) -> float:
+        b = min(self.bonus * 2 * self.h * math.sqrt(self.iota / k), self.v_max)
+        return float(pair.reward_total / pair.visits + self.gamma * total / k + b)
+
+    def end_fast_stage(self, pair: Records) -> None:
+        pair.fast_count, pair.fast_total = 0, 0.0
+        pair.fast_stages += 1
+        j, B = pair.fast_stages, self.repeats
+        if math.ceil((j + 1) / B) > math.ceil(j / B):
+            pair.fast_length = self.lengthen(pair.fast_length)
+
+    def lengthen(self, length: float) -> float:
+        # Below H, rounding down would stop the growth, so the fraction is carried.
+        return length + (length // self.h if length >= self.h else length / self.h)
+
+    def lower_q(self, s: int, pair: Records, bound: float) -> None:
+        if bound < pair.q:
+            pair.q = bound
+            self.states[s].v = self.act_greedily(s, self.pairs[s]["q"])

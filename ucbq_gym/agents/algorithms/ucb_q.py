@@ -9,27 +9,16 @@ The policy is greedy on Q̂, which is the field ``q``. The paper's Q is ``q_runn
 import math
 from typing import Unpack
 
-from ucbq_gym._checks import check_flag, check_number, check_scale
-from ucbq_gym._compile import inlined, records
-from ucbq_gym.agents.actor import Actor, act_greedily
-from ucbq_gym.agents.compiled import Common, Tables, ValueAgent, effective_horizon
-
-
-@inlined
-def learn(
-    tables: Tables, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    c, pair = tables.settings[0], tables.pairs[s, a]
-    pair.visits += 1
-    n = float(pair.visits)
-    alpha = (c.H + 1) / (c.H + n)
-    iota = math.log(tables.pairs.size * (n + 1) * (n + 2) / c.delta)
-    bonus = c.c2 * c.v_max * math.sqrt(c.H * iota / n)
-    v_next = c.v_end if terminated else tables.states[s_next].v
-    pair.q_running = (1 - alpha) * pair.q_running + alpha * (reward + bonus + c.gamma * v_next)
-    if pair.q_running < pair.q:
-        pair.q = pair.q_running
-        tables.states[s].v = act_greedily(actor, s, tables.pairs[s]["q"])
+from ucbq_gym.toolkit import (
+    Common,
+    ValueAgent,
+    check_flag,
+    check_number,
+    check_scale,
+    compiled,
+    effective_horizon,
+    records,
+)
 
 
 def published_h(gamma: float, epsilon: float) -> float:
@@ -43,6 +32,7 @@ def published_h(gamma: float, epsilon: float) -> float:
     return math.log((1 - gamma) * epsilon1) / math.log(gamma)
 
 
+@compiled
 class UCBQ(ValueAgent):
     """Q-learning with an upper confidence bonus.
 
@@ -55,8 +45,7 @@ class UCBQ(ValueAgent):
 
     name = "ucb-q"
     search_space = {"bonus": (1e-5, 1.0)}
-    _learn = learn
-    _pair_bytes = 28
+    bytes_per_pair = 29
 
     def __init__(
         self,
@@ -75,13 +64,25 @@ class UCBQ(ValueAgent):
         if check_flag("theory", theory):
             c2, usual_h = 4 * math.sqrt(2), published_h(self.gamma, epsilon)
         else:
-            c2, usual_h = self._calibrated(), effective_horizon(self.gamma, 2)
-        self._tables = Tables(
-            self._settings(
-                H=check_scale("h", h, usual_h),
-                c2=check_scale("bonus", bonus, c2),
-                delta=check_number("delta", delta, 0, 1, strict=True),
-            ),
-            records(self._shape, visits=0, q=self._v_max, q_running=self._v_max),
-            records(self.n_states, v=self._v_max),
+            c2, usual_h = self.calibrated(), effective_horizon(self.gamma, 2)
+        self.h, self.bonus = check_scale("h", h, usual_h), check_scale("bonus", bonus, c2)
+        self.delta = check_number("delta", delta, 0, 1, strict=True)
+        self.pairs = records(
+            (self.n_states, self.n_actions), visits=0, q=self.v_max, q_running=self.v_max
         )
+        self.states = records(self.n_states, v=self.v_max)
+
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        s, r, pair = obs, self.scale(reward), self.pairs[obs, action]
+        pair.visits += 1
+        n, H, c2 = float(pair.visits), self.h, self.bonus
+        alpha = (H + 1) / (H + n)
+        iota = math.log(self.pairs.size * (n + 1) * (n + 2) / self.delta)
+        b = c2 * self.v_max * math.sqrt(H * iota / n)
+        v_next = self.v_end if terminated else self.states[next_obs].v
+        pair.q_running = (1 - alpha) * pair.q_running + alpha * (r + b + self.gamma * v_next)
+        if pair.q_running < pair.q:
+            pair.q = pair.q_running
+            self.states[s].v = self.act_greedily(s, self.pairs[s]["q"])

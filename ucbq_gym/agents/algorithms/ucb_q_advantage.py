@@ -4,8 +4,9 @@ That is the reference-advantage update with a policy that is greedy on Q at ever
 code is `slow_switch.py` with lazy switching off. The reference follows the same settling rule.
 """
 
+from typing import Any
+
 from ucbq_gym.agents.algorithms.slow_switch import SlowSwitchQ
-from ucbq_gym.agents.base import DEFAULT_HORIZON
 
 
 class UCBQAdvantage(SlowSwitchQ):
@@ -26,12 +27,13 @@ class UCBQAdvantage(SlowSwitchQ):
         reward_range: tuple[float, float] = (0, 1),
         tie_break: str = "random",
         seed: int | None = None,
+        action_mask: Any = None,
     ) -> None:
         super().__init__(
             n_states,
             n_actions,
             gamma=gamma,
-            horizon=DEFAULT_HORIZON if horizon is None else horizon,
+            horizon=horizon,  # type: ignore[arg-type]
             delta=delta,
             c_b=c_b,
             settle_gap=settle_gap,
@@ -39,4 +41,5 @@ class UCBQAdvantage(SlowSwitchQ):
             tie_break=tie_break,
             seed=seed,
             lazy=False,
+            action_mask=action_mask,
         )

@@ -4,68 +4,33 @@
     UCB = √(8U Var(V) / N) + 8U / ((1−γ) N) + √(8 Σₓ P̂(x) min(100 B(x), 1/(1−γ)²) / N),
     B(x) = β / ((1−γ)⁵ N(x)),    β = S²A²U⁵,    U = ln(40 SA T³ (ln T)² / (δ (1−γ)²)).
 
-This is the paper's batch variant, iterated to convergence at each replan. The formula for UCB
-could not be checked against the paper's text, so no theorem is claimed for it.
+The paper makes one sweep over all pairs at each step. The default is its batch variant, iterated
+to convergence at each replan. The formula for UCB could not be checked against the paper's text,
+so no theorem is claimed for it.
 """
 
 import math
 from typing import Unpack
 
-from ucbq_gym._checks import check_flag, check_number, check_scale
-from ucbq_gym._compile import inlined
-from ucbq_gym.agents.actor import Actor
-from ucbq_gym.agents.compiled import Common
-from ucbq_gym.agents.empirical import (
-    Model,
+import numpy as np
+
+from ucbq_gym.toolkit import (
+    Common,
     ModelBasedAgent,
-    adopt_plan,
-    count,
-    has_grown,
-    planner,
+    check_flag,
+    check_number,
+    check_scale,
+    compiled,
 )
 
 
-@inlined
-def backup(model: Model, s: int, a: int) -> float:
-    c, pair = model.settings[0], model.pairs[s, a]
-    if pair.visits == 0:
-        return float(pair.q)
-    # Moments are taken about V(s), which keeps the variance from cancelling away.
-    centre, weight = model.states[s].v, 1 / pair.visits
-    mean = square = doubt = 0.0
-    for entry in model.entries[pair.begin : pair.end]:
-        state, probability = model.states[entry.state], entry.count * weight
-        mean += probability * (state.v - centre)
-        square += probability * (state.v - centre) ** 2
-        doubt += probability * state.doubt
-    ucb = math.sqrt(8 * c.U * max(square - mean**2, 0.0) * weight)
-    ucb += 8 * c.U * c.v_max * weight + math.sqrt(8 * doubt * weight)
-    return float(
-        min(pair.q, pair.reward_total * weight + c.gamma * (centre + mean + c.bonus * ucb))
-    )
-
-
-solve = planner(backup)
-
-
-@inlined
-def learn(
-    model: Model, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    c, pair, state = model.settings[0], model.pairs[s, a], model.states[s]
-    count(model, actor, pair, reward, s_next, terminated)
-    state.state_visits += 1
-    state.doubt = min(c.doubt_scale / state.state_visits, c.v_max**2)
-    if has_grown(c, pair):
-        solve(model, actor)
-        adopt_plan(model, actor)
-
-
+@compiled
 class UCBVIGamma(ModelBasedAgent):
     """The model-based, regret-optimal algorithm that Ji and Li compare burn-in with.
 
     Args:
         bonus: the multiplier c. None takes the calibrated one, or with ``theory`` 1.
+        every_step: make one sweep at each step, in place of replanning. None follows ``theory``.
         delta: the failure probability.
         replan_growth: replan when a count has grown by this share; 1 is the paper's doubling.
         tolerance: the planner's.
@@ -73,9 +38,7 @@ class UCBVIGamma(ModelBasedAgent):
 
     name = "ucbvi-gamma"
     search_space = {"bonus": (1e-5, 1.0)}
-    _learn = learn
-    _pair_bytes = 60
-    _state_fields = {"state_visits": 0, "doubt": 0.0}  # doubt is min(100 B, 1/(1−γ)²)
+    bytes_per_pair = 61
 
     def __init__(
         self,
@@ -84,6 +47,7 @@ class UCBVIGamma(ModelBasedAgent):
         *,
         bonus: float | None = None,
         theory: bool = False,
+        every_step: bool | None = None,
         delta: float = 0.05,
         replan_growth: float = 0.25,
         tolerance: float = 1e-5,
@@ -92,13 +56,42 @@ class UCBVIGamma(ModelBasedAgent):
         super().__init__(n_states, n_actions, **common)
         delta = check_number("delta", delta, 0, 1, strict=True)
         size, steps = self.n_states * self.n_actions, max(self.horizon, 3)
-        u = math.log(40 * size * steps**3 * math.log(steps) ** 2 * self._v_max**2 / delta)
-        usual = 1.0 if check_flag("theory", theory) else self._calibrated()
-        self._tables = self._new_model(
-            tolerance,
-            replan_growth,
-            bonus=check_scale("bonus", bonus, usual),
-            U=u,
-            doubt_scale=100 * size**2 * u**5 * self._v_max**5,
-        )
-        self._tables.states["doubt"][:-1] = self._v_max**2
+        u = math.log(40 * size * steps**3 * math.log(steps) ** 2 * self.v_max**2 / delta)
+        usual = 1.0 if check_flag("theory", theory) else self.calibrated()
+        self.bonus, self.U = check_scale("bonus", bonus, usual), u
+        self.every_step = check_flag("every_step", theory if every_step is None else every_step)
+        self.revision = 1 + self.every_step  # stored runs with theory=True may be of batches
+        self.replan_growth = check_number("replan_growth", replan_growth, 0)
+        self.doubt_scale = 100 * size**2 * u**5 * self.v_max**5
+        # A state's doubt is min(100 B, 1/(1−γ)²).
+        self.make_model(tolerance, states={"state_visits": 0, "doubt": 0.0})
+        self.states["doubt"][:-1] = self.v_max**2
+
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        pair, state = self.pairs[obs, action], self.states[obs]
+        self.count(pair, self.scale(reward), next_obs, terminated)
+        state.state_visits += 1
+        state.doubt = min(self.doubt_scale / state.state_visits, self.v_max**2)
+        if self.every_step:
+            self.sweep()
+        elif pair.visits >= pair.planned_visits * (1 + self.replan_growth):
+            self.plan()
+
+    def backup(self, s: int, a: int) -> float:
+        pair, U = self.pairs[s, a], self.U
+        if pair.visits == 0:
+            return float(pair.q)
+        # Moments are taken about V(s), which keeps the variance from cancelling away.
+        centre, weight = self.states[s].v, 1 / pair.visits
+        mean = square = doubt = 0.0
+        for entry in self.successors(pair):
+            state, probability = self.states[np.uint32(entry.state)], entry.count * weight
+            mean += probability * (state.v - centre)
+            square += probability * (state.v - centre) ** 2
+            doubt += probability * state.doubt
+        ucb = math.sqrt(8 * U * max(square - mean**2, 0.0) * weight)
+        ucb += 8 * U * self.v_max * weight + math.sqrt(8 * doubt * weight)
+        q = pair.reward_total * weight + self.gamma * (centre + mean + self.bonus * ucb)
+        return float(min(pair.q, q))

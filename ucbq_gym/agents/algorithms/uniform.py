@@ -2,26 +2,21 @@
 
 from typing import Unpack
 
-from ucbq_gym._compile import inlined, records
-from ucbq_gym.agents.actor import Actor
-from ucbq_gym.agents.compiled import Common, CompiledAgent, Tables
+from ucbq_gym.toolkit import Common, ScaledAgent, compiled
 
 
-@inlined
-def learn(
-    tables: Tables, actor: Actor, s: int, a: int, reward: float, s_next: int, terminated: bool
-) -> None:
-    """There is nothing to learn."""
-
-
-class RandomAgent(CompiledAgent):
-    """Takes every action with equal probability."""
+@compiled
+class RandomAgent(ScaledAgent):
+    """Takes every allowed action with equal probability."""
 
     name = "random"
-    _learn = learn
-    _pair_bytes = 16
-    _mixed = True
+    bytes_per_pair = 17
 
     def __init__(self, n_states: int, n_actions: int, **common: Unpack[Common]) -> None:
         super().__init__(n_states, n_actions, **common)
-        self._tables = Tables(self._settings(), records(0), records(0))
+        self.policy = self.action_mask / self.n_allowed[:, None]
+
+    def observe(
+        self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
+    ) -> None:
+        """There is nothing to learn."""

@@ -1,0 +1,7 @@
+"""What stands behind `compiled`: an ordinary class, compiled as written.
+
+`source` finds all that an agent's hooks can reach, and digests it for the cache. `fields` lays its
+attributes out in a block of memory, whose address is what compiled code knows as ``self``.
+`rewrite`, `lowering` and `extras` teach Numba about that ``self``. `program` compiles, and `frame`
+keeps one agent's block in step with its attributes.
+"""

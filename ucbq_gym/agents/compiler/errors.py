@@ -1,0 +1,66 @@
+"""One short message, with the user's line and a cure, in place of Numba's pages."""
+
+import linecache
+import re
+from typing import Any
+
+_GENERAL_CURE = (
+    "Compiled code takes numbers, flags, arrays, self.rng and most of NumPy. Write this line with "
+    "those or as a loop, or remove @uq.compiled to run the class in Python."
+)
+_ESCAPES = re.compile(r"\x1b\[[\d;]*m")
+_CAUSES = [
+    (r"Untyped global name '(\w+)'", "compiled code cannot use {0}"),
+    (r"name '(\w+)' is not defined", "the name {0} is not defined"),
+    (r"Unknown attribute '(\w+)' of type self_", "{0} is reached through a copy of self"),
+    (r"Unknown attribute '(\w+)' of type ([\w ]+)", "compiled code has no .{0} for this {1}"),
+    (r"Use of unsupported NumPy function '([\w.]+)'", "compiled code has no {0}"),
+    (r"Cannot unify (.{1,60}?) and (.{1,60}?) for '(\w+)", "{2} holds both {0} and {1}"),
+    (r"Can't unify return type", "the function returns values of different kinds"),
+    (r">>> [gs]etitem\((.{1,100})\)", "compiled code cannot index like this: {0}"),
+    (r">>> (\w+\(.{0,100}\))", "compiled code has no {0}"),
+    (r"(?:unsupported opcode|opcode) \(?(\w+)", "compiled code lacks this kind of statement ({0})"),
+]
+
+
+class CompileError(ValueError):
+    """An agent's code cannot be compiled."""
+
+
+class Refusal(BaseException):
+    """A cause with its own cure. Not an Exception, since Numba would catch and rewrap that."""
+
+    line: int | None = None
+
+
+class Widen(BaseException):
+    """A field is given a value that its slots cannot hold, so compiling must start again."""
+
+
+def explain(function: Any, error: BaseException) -> str:
+    """Describe why ``function`` did not compile."""
+    code, text = function.__code__, _ESCAPES.sub("", str(error))
+    line = getattr(error, "line", None) or _line(code, error, text)
+    if isinstance(error, Refusal):
+        cause = text
+    else:
+        found = ((re.search(pattern, text), summary) for pattern, summary in _CAUSES)
+        lines = [each for each in text.splitlines() if each.strip() and "Failed in" not in each]
+        first = lines[0].strip().rstrip(".")[:160] if lines else type(error).__name__
+        cause = next((summary.format(*match.groups()) for match, summary in found if match), first)
+        cause = f"{cause[0].upper() if cause.startswith('compiled') else cause[0]}{cause[1:]}."
+        cause = f"{cause} {_GENERAL_CURE}"
+    source = linecache.getline(code.co_filename, line).strip()[:100]
+    quoted = f"\n    {source}" if source else ""
+    return (
+        f"{function.label} cannot be compiled, at {code.co_filename}, line {line}:{quoted}\n{cause}"
+    )
+
+
+def _line(code: Any, error: BaseException, text: str) -> int:
+    own = {line for _, _, line in code.co_lines()}
+    location = getattr(error, "loc", None)
+    name = re.escape(re.split(r"[\\/]", code.co_filename)[-1])
+    mentioned = re.findall(rf'{name}(?:", line | \()(\d+)', text)
+    located = [location.line] if getattr(location, "filename", None) == code.co_filename else []
+    return next((n for n in [*map(int, mentioned), *located] if n in own), int(code.co_firstlineno))

@@ -1,0 +1,172 @@
+"""An agent's data as a block of 8-byte slots, as Python writes and reads it.
+
+A number or flag takes a slot, a tuple one for each part, and a value that may be None one more.
+An array is not copied: its slots hold an owner, its address, its size, its shape and its strides.
+"""
+
+import ctypes
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.core import types
+from numba.core.runtime import nrt
+
+from ucbq_gym.agents.views import extent
+
+# The block starts with the log of policy rows that were written to.
+N_TOUCHED, TOUCHED, CAPACITY, LAST_ROW, ALIASED, GROWN, HEADER = range(7)
+OWNER, ADDRESS, SIZE, SHAPE = range(4)
+GENERATOR_SLOTS = ("state", "next_uint64", "next_uint32", "next_double")
+
+GENERATOR = types.NumPyRandomGeneratorType("generator")
+_FORMATS = {types.boolean: "q", types.int64: "q", types.uint64: "Q", types.float64: "d"}
+
+
+class Field(NamedTuple):
+    type: Any  # Numba's
+    offset: int
+    written: bool
+    grows: bool  # only ever replaced by a fresh array, so reading it need not count references
+
+
+class Slots:
+    """The block, with a view for each kind of number."""
+
+    def __init__(self, size: int) -> None:
+        self.array = np.zeros(size, np.int64)
+        self.address = self.array.ctypes.data
+        raw: Any = self.array.data.cast("B")
+        self.views = {code: raw.cast(code) for code in "qQd"}
+
+
+def type_of(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        found = numba.typeof(np.asarray(value))
+        return found.copy(layout="A") if found.layout == "F" else found
+    if isinstance(value, np.random.Generator):
+        return GENERATOR
+    if isinstance(value, tuple):
+        return types.Tuple([type_of(part) for part in value])
+    if value is None:
+        return types.none
+    if isinstance(value, bool | np.bool_):
+        return types.boolean
+    if isinstance(value, int | np.integer):
+        is_unsigned = isinstance(value, np.uint64) or value >= 2**63
+        return types.uint64 if is_unsigned else types.int64
+    return types.float64
+
+
+def common_type(held: Any, given: Any) -> Any:
+    """The type of a slot that takes both without loss, or None if there is none."""
+    given = types.unliteral(given)
+    if isinstance(held, types.Optional | types.NoneType) or isinstance(
+        given, types.Optional | types.NoneType
+    ):
+        known = [getattr(each, "type", each) for each in (held, given) if each != types.none]
+        inner = common_type(known[0], known[-1]) if known else types.none
+        return inner if inner in (None, types.none) else types.Optional(inner)
+    if isinstance(held, types.BaseTuple) and isinstance(given, types.BaseTuple):
+        parts = [common_type(*pair) for pair in zip(held, given, strict=False)]
+        return types.Tuple(parts) if len(held) == len(given) and None not in parts else None
+    kinds = (types.Boolean, types.Integer, types.Float)
+    if not isinstance(held, kinds) or not isinstance(given, kinds):
+        return None
+    if isinstance(held, types.Float) or isinstance(given, types.Float):
+        return types.float64
+    if held == types.uint64:
+        return held
+    return types.boolean if held == given == types.boolean else types.int64
+
+
+def width(kind: Any) -> int:
+    if isinstance(kind, types.Array):
+        return int(SHAPE + 2 * kind.ndim)
+    if isinstance(kind, types.Optional):
+        return 1 + width(kind.type)
+    if isinstance(kind, types.BaseTuple):
+        return sum(map(width, kind))
+    return len(GENERATOR_SLOTS) if kind == GENERATOR else 1
+
+
+def parts(kind: Any, offset: int) -> Iterator[tuple[Any, int]]:
+    """The type and offset of each part of a tuple."""
+    for part in kind:
+        yield part, offset
+        offset += width(part)
+
+
+def write(slots: Slots, kind: Any, offset: int, value: Any) -> None:
+    if isinstance(kind, types.Array):
+        numbers = (0, value.ctypes.data, value.size, *value.shape, *value.strides)
+        slots.array[offset : offset + len(numbers)] = numbers
+    elif kind == GENERATOR:
+        interface = value.bit_generator.ctypes
+        for place, name in enumerate(GENERATOR_SLOTS, offset):
+            slots.views["Q"][place] = _address(getattr(interface, name))
+    elif isinstance(kind, types.Optional):
+        slots.array[offset] = value is not None
+        if value is not None:
+            write(slots, kind.type, offset + 1, value)
+    elif isinstance(kind, types.BaseTuple):
+        for (part, place), each in zip(parts(kind, offset), value, strict=True):
+            write(slots, part, place, each)
+    elif kind != types.none:
+        slots.views[_FORMATS[kind]][offset] = float(value) if kind == types.float64 else int(value)
+
+
+def reader(slots: Slots, kind: Any, offset: int) -> Any:
+    """A function that reads a field that is not an array or a generator."""
+    flags = slots.views["q"]
+    if isinstance(kind, types.Optional):
+        inner = reader(slots, kind.type, offset + 1)
+        return lambda: inner() if flags[offset] else None
+    if isinstance(kind, types.BaseTuple):
+        each = [reader(slots, *part) for part in parts(kind, offset)]
+        return lambda: tuple(read() for read in each)
+    if kind == types.none:
+        return lambda: None
+    if kind == types.boolean:
+        return lambda: flags[offset] != 0
+    view = slots.views[_FORMATS[kind]]
+    return lambda: view[offset]
+
+
+def take_array(slots: Slots, offset: int, old: Any, known: list[Any]) -> Any:
+    """The array that compiled code left in a field: a new one, or a view of a ``known`` one."""
+    numbers = slots.array[offset : offset + SHAPE + 2 * old.ndim].tolist()
+    owner, address = numbers[OWNER], numbers[ADDRESS]
+    shape, strides = tuple(numbers[SHAPE : SHAPE + old.ndim]), tuple(numbers[SHAPE + old.ndim :])
+    if not owner and (address, shape, strides) == (old.ctypes.data, old.shape, old.strides):
+        return old
+    slots.array[offset + OWNER] = 0  # the reference passes to Python
+    holder = nrt.MemInfo(owner) if owner else next((a for a in known if _holds(a, address)), None)
+    return np.asarray(_Memory(holder, address, shape, strides, old.dtype)).view(old.dtype)
+
+
+class _Memory:
+    """Shows memory to NumPy, and keeps its holder alive."""
+
+    def __init__(self, holder: Any, address: int, shape: Any, strides: Any, dtype: Any) -> None:
+        # The innermost holder, or arrays that swap places would build an endless chain.
+        while isinstance(getattr(holder, "base", None), np.ndarray | _Memory):
+            holder = holder.base
+        self.holder = holder.holder if isinstance(holder, _Memory) else holder
+        self.__array_interface__ = {
+            "version": 3,
+            "data": (address, False),
+            "shape": shape,
+            "strides": strides,
+            "typestr": dtype.str,
+        }
+
+
+def _holds(array: Any, address: int) -> bool:
+    low, high = extent(array)
+    return low <= address < high
+
+
+def _address(pointer: Any) -> int:
+    return ctypes.cast(pointer, ctypes.c_void_p).value or 0

@@ -1,0 +1,358 @@
+"""The machine code for ``self``: reading and writing the slots that `fields` lays out.
+
+Arrays that compiled code never replaces are handed out without an owner, so that LLVM removes all
+reference counting for them, and their slots are marked constant, so that loops load them once.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir as llvm
+from numba.core import cgutils, ir, types
+from numba.core.errors import TypingError
+from numba.core.lowering import Lower
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+
+from ucbq_gym.agents.compiler import fields
+from ucbq_gym.agents.compiler.errors import Refusal, Widen
+from ucbq_gym.agents.compiler.fields import (
+    ALIASED,
+    CAPACITY,
+    GROWN,
+    LAST_ROW,
+    N_TOUCHED,
+    TOUCHED,
+    Field,
+)
+
+SLOT = "slot of "  # `rewrite` puts it before a field's name, so that no access escapes it
+_WORD = llvm.IntType(64)
+
+
+class Self(types.Type):  # type: ignore[misc]
+    """The type of ``self``: the address of its slots.
+
+    Attributes:
+        members: what its other attributes stand for.
+        policy: the name of the field whose writes are logged.
+    """
+
+    def __init__(self, digest: str, layout: dict[str, Field], policy: str) -> None:
+        self.layout, self.policy = layout, policy
+        self.members: dict[str, Any] = {}
+        super().__init__(f"self_{digest}")
+
+
+@register_model(Self)
+class _SelfModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Self) -> None:
+        super().__init__(manager, kind, _WORD.as_pointer())
+
+
+@infer_getattr
+class _SelfAttributes(AttributeTemplate):  # type: ignore[misc]
+    key = Self
+
+    def generic_resolve(self, agent: Self, name: str) -> Any:
+        return agent.layout[name.removeprefix(SLOT)].type if name.startswith(SLOT) else None
+
+
+class _Block:
+    """Emits code that works on the slots."""
+
+    def __init__(self, context: Any, builder: Any, address: Any) -> None:
+        self.context, self.builder, self.address = context, builder, address
+
+    def pointer(self, offset: int, kind: Any = _WORD) -> Any:
+        place = self.builder.gep(self.address, [_WORD(offset)], inbounds=True)
+        return self.builder.bitcast(place, kind.as_pointer())
+
+    def get(self, offset: int, kind: Any = _WORD, *, constant: bool = False) -> Any:
+        value = self.builder.load(self.pointer(offset, kind))
+        if constant:
+            value.set_metadata("invariant.load", self.builder.module.add_metadata([]))
+        return value
+
+    def put(self, offset: int, value: Any) -> None:
+        self.builder.store(value, self.pointer(offset, value.type))
+
+    def load(self, field: Field) -> Any:
+        context, builder, (kind, offset, written, _) = self.context, self.builder, field
+        if isinstance(kind, types.Array):
+            return self._load_array(field)
+        if kind == fields.GENERATOR:
+            bits = context.make_helper(builder, types.NumPyRandomBitGeneratorType("bit_generator"))
+            for place, name in enumerate(fields.GENERATOR_SLOTS, offset):
+                member = name if name == "state" else f"fnptr_{name}"
+                setattr(bits, member, self.get(place, constant=True))
+            generator = context.make_helper(builder, kind)
+            generator.bit_generator = bits._getvalue()
+            return generator._getvalue()
+        if isinstance(kind, types.Optional):
+            optional = context.make_helper(builder, kind)
+            optional.data = self.load(field._replace(type=kind.type, offset=offset + 1))
+            optional.valid = cgutils.as_bool_bit(builder, self.get(offset))
+            return optional._getvalue()
+        if isinstance(kind, types.BaseTuple):
+            inner = [field._replace(type=t, offset=at) for t, at in fields.parts(kind, offset)]
+            return context.make_tuple(builder, kind, [self.load(part) for part in inner])
+        if kind == types.none:
+            return context.get_dummy_value()
+        if kind == types.boolean:
+            return cgutils.as_bool_bit(builder, self.get(offset, constant=not written))
+        return self.get(offset, context.get_value_type(kind), constant=not written)
+
+    def store(self, kind: Any, offset: int, value: Any) -> None:
+        if isinstance(kind, types.Optional):
+            optional = self.context.make_helper(self.builder, kind, value)
+            self.put(offset, self.builder.zext(optional.valid, _WORD))
+            self.store(kind.type, offset + 1, optional.data)
+        elif isinstance(kind, types.BaseTuple):
+            for index, (part, place) in enumerate(fields.parts(kind, offset)):
+                self.store(part, place, self.builder.extract_value(value, index))
+        elif kind != types.none:
+            self.put(offset, self.builder.zext(value, _WORD) if kind == types.boolean else value)
+
+    def replace_array(self, agent: Self, name: str, value: Any) -> None:
+        context, builder, field = self.context, self.builder, agent.layout[name]
+        kind, offset, old = field.type, field.offset, self._load_array(field)
+        new = context.make_array(kind)(context, builder, value)
+        shape, strides = (cgutils.unpack_tuple(builder, each) for each in (new.shape, new.strides))
+        if name == agent.policy:
+            for place, length in enumerate(shape, offset + fields.SHAPE):
+                with cgutils.if_unlikely(
+                    builder, builder.icmp_signed("!=", length, self.get(place))
+                ):
+                    text = f"The new {name} has another shape than the old. Keep one shape."
+                    context.call_conv.return_user_exc(builder, ValueError, (text,))
+            self.touch_all()
+        context.nrt.incref(builder, kind, value)
+        for place, part in enumerate([new.meminfo, new.data, new.nitems, *shape, *strides], offset):
+            self.put(place, part)
+        context.nrt.decref(builder, kind, old)
+        if field.grows:
+            self.put(GROWN, _WORD(1))
+            return
+        for other in agent.layout if name == agent.policy else [name]:
+            if other != agent.policy and isinstance(agent.layout[other].type, types.Array):
+                self._note_overlap(agent.layout[agent.policy], agent.layout[other])
+
+    def touch_all(self) -> None:
+        self.put(N_TOUCHED, self.builder.add(self.get(CAPACITY, constant=True), _WORD(1)))
+
+    def touch(self, row: Any) -> None:
+        """Log a row, unless it was the last one logged. A full log stands for all rows."""
+        builder, count = self.builder, self.get(N_TOUCHED)
+        is_repeat = builder.and_(
+            cgutils.as_bool_bit(builder, count), builder.icmp_signed("==", row, self.get(LAST_ROW))
+        )
+        with builder.if_then(builder.not_(is_repeat)):
+            with cgutils.if_likely(builder, builder.icmp_signed("<", count, self.get(CAPACITY))):
+                rows = self.get(TOUCHED, _WORD.as_pointer(), constant=True)
+                builder.store(row, builder.gep(rows, [count]))
+            self.put(N_TOUCHED, builder.add(count, _WORD(1)))
+            self.put(LAST_ROW, row)
+
+    def _note_overlap(self, first: Field, second: Field) -> None:
+        """Writes through another attribute would go unlogged, so then all rows are compared."""
+        builder, overlaps = self.builder, cgutils.true_bit
+        for one, other in ((first, second), (second, first)):
+            if one.type.layout == other.type.layout == "C":
+                size = self.context.get_abi_sizeof(self.context.get_data_type(one.type.dtype))
+                length = builder.mul(self.get(one.offset + fields.SIZE), _WORD(size))
+                end = builder.add(self.get(one.offset + fields.ADDRESS), length)
+                is_before = builder.icmp_unsigned("<", self.get(other.offset + fields.ADDRESS), end)
+                overlaps = builder.and_(overlaps, is_before)
+        self.put(ALIASED, builder.or_(self.get(ALIASED), builder.zext(overlaps, _WORD)))
+
+    def _load_array(self, field: Field) -> Any:
+        context, builder, (kind, offset, written, grows) = self.context, self.builder, field
+        array = context.make_array(kind)(context, builder)
+        first = offset + fields.SHAPE
+        numbers = [self.get(first + i, constant=not written) for i in range(2 * kind.ndim)]
+        for length in numbers[: kind.ndim]:  # never negative, which halves a bounds check
+            length.set_metadata("range", builder.module.add_metadata([_WORD(0), _WORD(2**62)]))
+        context.populate_array(
+            array,
+            data=self.get(offset + fields.ADDRESS, array.data.type, constant=not written),
+            shape=numbers[: kind.ndim],
+            strides=numbers[kind.ndim :],
+            itemsize=context.get_abi_sizeof(context.get_data_type(kind.dtype)),
+            meminfo=self.get(offset, array.meminfo.type) if written and not grows else None,
+        )
+        return array._getvalue()
+
+
+@lower_getattr_generic(Self)
+def _load(context: Any, builder: Any, agent: Self, address: Any, name: str) -> Any:
+    field = agent.layout[name.removeprefix(SLOT)]
+    value = _Block(context, builder, address).load(field)
+    context.nrt.incref(builder, field.type, value)
+    return value
+
+
+@intrinsic(prefer_literal=True)
+def store(_: Any, agent: Self, name: Any, given: Any) -> Any:
+    """``setattr``, for which a slot widens so that nothing is rounded away."""
+    if not isinstance(name, types.StringLiteral):
+        return None
+    label = name.literal_value
+    kind, offset = agent.layout[label][:2]
+    if isinstance(kind, types.Array):
+        fits = isinstance(given, types.Array) and (given.dtype, given.ndim) == (
+            kind.dtype,
+            kind.ndim,
+        )
+        if not fits or kind.layout not in ("A", given.layout) or (kind.mutable > given.mutable):
+            raise Refusal(
+                f"self.{label} is an {kind}, and is given {given} here. Create it with that type "
+                f"in __init__, convert with .astype() or .copy(), or write self.{label}[:] = ..."
+            )
+    elif (common := fields.common_type(kind, given)) is None:
+        raise Refusal(
+            f"self.{label} holds {kind}, and is given {types.unliteral(given)} here. An attribute "
+            "keeps one kind of value: create it with that kind in __init__."
+        )
+    elif common != kind:
+        raise Widen(label, common)
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        block = _Block(context, builder, arguments[0])
+        value = context.cast(builder, arguments[2], given, kind)
+        if isinstance(kind, types.Array):
+            block.replace_array(agent, label, value)
+        else:
+            block.store(kind, offset, value)
+        return context.get_dummy_value()
+
+    return types.none(agent, name, given), emit
+
+
+def _toucher(writes: bool) -> Any:
+    @intrinsic
+    def touch(_: Any, agent: Self, index: Any) -> Any:
+        policy = agent.layout[agent.policy]
+        axes = list(index) if isinstance(index, types.BaseTuple) else [index]
+        is_whole = [isinstance(axis, types.Integer) for axis in axes]
+        state_axis = int(agent.policy == "policies")
+
+        def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            block, row = _Block(context, builder, arguments[0]), arguments[1]
+            if not writes and all(is_whole) and len(axes) == policy.type.ndim:
+                pass  # a number comes out, through which nothing can be written
+            elif len(axes) > state_axis and all(is_whole[: state_axis + 1]):
+                if isinstance(index, types.BaseTuple):
+                    row = builder.extract_value(row, state_axis)
+                block.touch(context.cast(builder, row, axes[state_axis], types.int64))
+            else:
+                block.touch_all()
+            return context.get_dummy_value()
+
+        return types.none(agent, index), emit
+
+    return touch
+
+
+touch_written, touch_read = _toucher(writes=True), _toucher(writes=False)
+
+
+@intrinsic
+def take_touched(_: Any, agent: Self) -> Any:
+    """Empty the log of rows, and return its length, or -1 if any row may have changed."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        block = _Block(context, builder, arguments[0])
+        count = block.get(N_TOUCHED)
+        block.put(N_TOUCHED, _WORD(0))
+        is_full = builder.icmp_signed(">", count, block.get(CAPACITY))
+        is_aliased = cgutils.as_bool_bit(builder, block.get(ALIASED))
+        return builder.select(builder.or_(is_full, is_aliased), _WORD(-1), count)
+
+    return types.int64(agent), emit
+
+
+@intrinsic
+def unwrap(_: Any, optional: Any) -> Any:
+    """The value of an attribute that may be None; a TypeError if it is."""
+    kind = getattr(optional, "type", optional)
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return context.cast(builder, arguments[0], optional, kind)
+
+    return kind(optional), emit
+
+
+def caster(agent: Self) -> Any:
+    """The function that makes ``self`` from an address."""
+
+    @intrinsic
+    def agent_at(_: Any, address: Any) -> Any:
+        return agent(address), lambda _c, builder, _s, given: builder.inttoptr(
+            given[0], _WORD.as_pointer()
+        )
+
+    return agent_at
+
+
+class CheckedLower(Lower):  # type: ignore[misc]
+    """Raises where Numba would go on with a number that Python never gives, and names the line."""
+
+    def init(self) -> None:
+        super().init()
+        kind, convention = type(self.context), _Locating(self, self.context.call_conv)
+        self.context = self.context.subtarget()
+        self.context.__class__ = type(kind.__name__, (kind,), {"call_conv": convention})
+
+    def lower_expr(self, result: Any, expr: ir.Expr) -> Any:
+        if expr.op in ("binop", "inplace_binop"):
+            self._check_operands(expr, expr.fn if expr.op == "binop" else expr.immutable_fn)
+        return super().lower_expr(result, expr)
+
+    def _check_operands(self, expr: ir.Expr, function: Any) -> None:
+        left, right = self.typeof(expr.lhs.name), self.typeof(expr.rhs.name)
+        builder = self.builder
+        if isinstance(left, types.Integer) and isinstance(right, types.Integer):
+            value = self.loadvar(expr.rhs.name)
+            if function in (operator.floordiv, operator.mod):
+                self._raise_if(cgutils.is_null(builder, value), ZeroDivisionError, "division by 0")
+            elif function is operator.pow and right.signed:
+                text = "an integer has a negative power. Write the base as a float"
+                self._raise_if(cgutils.is_neg_int(builder, value), ValueError, text)
+        elif expr.op == "inplace_binop" and all(isinstance(t, types.Array) for t in (left, right)):
+            if isinstance(left.dtype, types.Integer) and isinstance(right.dtype, types.Float):
+                raise TypingError("floats are added into an array of integers", loc=expr.loc)
+            own, other = (self._shape(side)[::-1] for side in (expr.lhs, expr.rhs))
+            for length, given in zip(own, other, strict=False):
+                differs = builder.icmp_signed("!=", given, length)
+                differs = builder.and_(differs, builder.icmp_signed("!=", given, _WORD(1)))
+                self._raise_if(differs, ValueError, "the arrays' shapes do not match")
+
+    def _shape(self, variable: ir.Var) -> list[Any]:
+        kind = self.context.make_array(self.typeof(variable.name))
+        array = kind(self.context, self.builder, self.loadvar(variable.name))
+        return list(cgutils.unpack_tuple(self.builder, array.shape))
+
+    def _raise_if(self, condition: Any, error: type[Exception], text: str) -> None:
+        with cgutils.if_unlikely(self.builder, condition):
+            self.call_conv.return_user_exc(self.builder, error, (f"{self.place()}, {text}.",))
+
+    def place(self) -> str:
+        return f"In {self.func_ir.func_id.func.label}, line {self.loc.line}"
+
+
+class _Locating:
+    """A calling convention that puts the line into Numba's own IndexError."""
+
+    def __init__(self, lower: CheckedLower, convention: Any) -> None:
+        self._lower, self._convention = lower, convention
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._convention, name)
+
+    def return_user_exc(
+        self, builder: Any, error: Any, exc_args: Any = None, *rest: Any, **more: Any
+    ) -> None:
+        if builder is self._lower.builder and exc_args == ("index is out of bounds",):
+            exc_args = (f"{self._lower.place()}, an index is out of bounds.",)
+        self._convention.return_user_exc(builder, error, exc_args, *rest, **more)

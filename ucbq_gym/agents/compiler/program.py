@@ -1,0 +1,138 @@
+"""The machine code of one agent's hooks, for one set of attribute types."""
+
+import warnings
+from types import CellType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+from numba.core import types
+from numba.core.errors import NumbaWarning
+
+from ucbq_gym._compile import cached, jit, source_digest
+from ucbq_gym.agents.compiler import fields
+from ucbq_gym.agents.compiler.errors import CompileError, Refusal, Widen
+from ucbq_gym.agents.compiler.lowering import Self, caster, take_touched
+from ucbq_gym.agents.compiler.rewrite import Pipeline
+from ucbq_gym.agents.compiler.source import Function, Method, Namespace, Property, Source
+
+# What each hook takes: an address, then (obs, action, reward, next_obs, terminated) or (obs,).
+SIGNATURES = (
+    (types.int64, types.int64, types.int64, types.float64, types.int64, types.boolean),
+    (types.int64, types.int64),
+)
+_programs: dict[str, "Program"] = {}
+
+agent_at: Any = None  # these two are bound for each hook
+hook: Any = None
+
+
+def _observe(address: int, obs: int, action: int, reward: float, after: int, ended: bool) -> int:
+    agent = agent_at(address)
+    hook(agent, obs, action, reward, after, ended)
+    return take_touched(agent)  # type: ignore[no-any-return]
+
+
+def _act(address: int, obs: int) -> int:
+    return hook(agent_at(address), obs) | 0  # type: ignore[no-any-return]
+
+
+def program_for(source: Source, kinds: dict[str, Any], policy: str, grows: Any) -> "Program":
+    """Compile, or take from this process's or the disk's cache."""
+
+    def digest() -> str:
+        layout = sorted((name, str(kind), name in grows) for name, kind in kinds.items())
+        return source.digest(layout, policy, source_digest(__name__))
+
+    first = key = digest()
+    while key not in _programs:
+        try:
+            _programs[key] = Program(source, kinds, policy, grows, key)
+        except Widen as widen:
+            kinds = {**kinds, widen.args[0]: widen.args[1]}
+            key = digest()
+    return _programs.setdefault(first, _programs[key])
+
+
+class Program:
+    """Attributes:
+    layout: where each field is among ``size`` slots.
+    entries: for each hook, the function that Python calls.
+    addresses: for each hook, the function that compiled code calls.
+    """
+
+    def __init__(
+        self, source: Source, kinds: dict[str, Any], policy: str, grows: Any, digest: str
+    ) -> None:
+        self.layout: dict[str, fields.Field] = {}
+        self.size = fields.HEADER
+        for name, kind in sorted(kinds.items()):
+            self.layout[name] = fields.Field(kind, self.size, name in source.written, name in grows)
+            self.size += fields.width(kind)
+        self._digest, self._failures = digest, list[str]()
+        self._made: dict[int, Any] = {}
+        agent = Self(digest, self.layout, policy)
+        agent.members.update({name: self._make(node) for name, node in source.members.items()})
+        self._results = [
+            self._compile(agent, *each)
+            for each in zip(source.hooks, (_observe, _act), SIGNATURES, strict=False)
+        ]
+        self._made.clear()
+        self.entries = [result.entry_point for result in self._results]
+        self.addresses = [
+            result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+            for result in self._results
+        ]
+
+    def _compile(self, agent: Self, node: Function, template: Any, arguments: Any) -> Any:
+        bound = {"agent_at": caster(agent), "hook": self._make(node)}
+        function = FunctionType(template.__code__, {**globals(), **bound})
+        function.__qualname__ += f"_{self._digest}"
+        dispatcher = cached(function, [])
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", NumbaWarning)
+                dispatcher.compile(types.int64(*arguments))
+        except (Exception, Refusal) as error:
+            wanted = {
+                _observe: "must take (obs, action, reward, next_obs, terminated)",
+                _act: "must take (obs) and always return an integer",
+            }
+            fallback = f"{node.original.__qualname__} cannot be compiled: it {wanted[template]}."
+            failure = CompileError(self._failures[0] if self._failures else fallback)
+            failure.numba_error = error  # type: ignore[attr-defined]
+            raise failure from None
+        return dispatcher.overloads[arguments]
+
+    def _make(self, node: Any) -> Any:
+        """What Numba is shown in place of a node of the source."""
+        if isinstance(node, Method | Property):
+            return type(node)(*map(self._make, node))
+        if type(node) is tuple:
+            return tuple(map(self._make, node))
+        if isinstance(node, np.ndarray):
+            return node.copy()
+        if not isinstance(node, Function | Namespace):
+            return node
+        if id(node) not in self._made:
+            if isinstance(node, Namespace):
+                module = self._made[id(node)] = ModuleType(f"settings{len(self._made)}")
+                vars(module).update({k: self._make(v) for k, v in node.members.items()})
+            else:
+                self._make_function(node)
+        return self._made[id(node)]
+
+    def _make_function(self, node: Function) -> None:
+        original, cells = node.original, tuple(CellType() for _ in node.cells)
+        # A cached program names its functions' module, and a worker may not have the user's.
+        function: Any = FunctionType(
+            node.code, {"__name__": __name__}, None, original.__defaults__, cells
+        )
+        function.__kwdefaults__ = original.__kwdefaults__
+        function.__qualname__ = f"{original.__name__}_{self._digest}_{len(self._made)}"
+        function.label = original.__qualname__.rpartition("<locals>.")[2]
+        function.failures = self._failures
+        options = {"boundscheck": True, "no_cpython_wrapper": True, "forceinline": True}
+        self._made[id(node)] = jit(pipeline_class=Pipeline, **options)(function)
+        function.__globals__.update({name: self._make(read) for name, read in node.reads.items()})
+        for cell, contents in zip(cells, node.cells, strict=True):
+            cell.cell_contents = self._make(contents)

@@ -1,0 +1,154 @@
+"""`compiled`: the decorator, and the way from Python into an agent's compiled hooks."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any, TypeVar
+
+from ucbq_gym._checks import brief, check_index
+from ucbq_gym._compile import JIT_DISABLED
+from ucbq_gym.agents.base import Agent
+from ucbq_gym.agents.compiler.frame import Frame
+from ucbq_gym.agents.compiler.source import compiled_form
+from ucbq_gym.agents.snapshot import LIVE, Snapshot
+
+A = TypeVar("A", bound=type[Agent])
+
+OBSERVE, ACT = range(2)
+
+
+def compiled(cls: A) -> A:
+    """Compile an `Agent` subclass's `observe`, its `act` if it has one, and all that they call.
+
+    They may use numbers, flags, arrays, ``self.rng`` and most of NumPy. Compiling happens at
+    first use, and is cached on disk. ``__init__`` stays plain Python.
+
+    Example:
+        >>> import numpy as np
+        >>> @compiled
+        ... class Repeat(Agent):
+        ...     def __init__(self, n_states, n_actions, **common):
+        ...         super().__init__(n_states, n_actions, **common)
+        ...         self.policy = np.zeros(n_states, int)
+        ...
+        ...     def observe(self, obs, action, reward, next_obs, terminated=False):
+        ...         if reward == 0:
+        ...             self.policy[obs] = (action + 1) % self.n_actions
+        >>> agent = Repeat(3, 2, gamma=0.9)
+        >>> agent.observe(1, 0, 0.0, 2)
+        >>> agent.policy
+        array([0, 1, 0])
+    """
+    if not (isinstance(cls, type) and issubclass(cls, Agent)):
+        raise ValueError(
+            f"@compiled goes on a subclass of ucbq_gym.Agent, got {brief(cls)}. The methods and "
+            "functions that it calls need no decorator."
+        )
+    if cls.observe is Agent.observe:
+        raise ValueError(f"{cls.__name__} has no `observe` to compile. Define one.")
+    has_own_act = cls.act is not Agent.act
+    if not is_compiled(cls.observe):
+        cls.observe = _observer(_plain(cls, "observe"), not has_own_act)  # type: ignore[method-assign]
+    if has_own_act and not is_compiled(cls.act):
+        cls.act = _actor(_plain(cls, "act"))  # type: ignore[method-assign]
+    if isinstance(inspect.getattr_static(cls, "policy", None), Snapshot):
+        cls.policy, cls._live_policy = None, Agent._live_policy  # type: ignore[method-assign]
+    return cls
+
+
+def is_compiled(hook: Any) -> bool:
+    return getattr(hook, "is_compiled", False) and compiled_form(hook) is not hook
+
+
+def is_interpreted(agent: Agent) -> bool:
+    """Whether the agent's compiled hooks run as the plain Python that they are."""
+    return JIT_DISABLED or agent._is_interpreted
+
+
+def interpret(agent: Agent) -> None:
+    agent._is_interpreted = True
+
+
+def enter(agent: Agent, which: int = OBSERVE, function: Any = None) -> Frame:
+    """The agent's frame, ready for a call. ``function`` stands for one of the class's hooks."""
+    frame: Frame | None = agent._frame
+    if (
+        frame is not None
+        and function is not None
+        and function in frame.hooks
+        and frame.enter(agent)
+    ):
+        return frame
+    hooks = [
+        next(
+            (
+                compiled_form(f)
+                for cls in type(agent).__mro__
+                if is_compiled(f := vars(cls).get(name))
+            ),
+            None,
+        )
+        for name in ("observe", "act")
+    ]
+    hooks[which] = function or hooks[which]
+    if agent.takes_turns:
+        stored_as = {"policies": "policies", "turn": "turn"}
+    else:
+        is_snapshot = isinstance(inspect.getattr_static(agent, "policy", None), Snapshot)
+        stored_as = {"policy": LIVE if is_snapshot else "policy"}
+    frame = Frame(agent, [hook for hook in hooks if hook], stored_as, agent._growing_arrays)
+    agent._frame = frame
+    return frame
+
+
+def _plain(cls: type, name: str) -> FunctionType:
+    function = compiled_form(inspect.getattr_static(cls, name))
+    if not isinstance(function, FunctionType):
+        raise ValueError(f"{cls.__name__}.{name} must be an ordinary method to be compiled.")
+    return function
+
+
+def _observer(function: Callable[..., None], counts_from_0: bool) -> Any:
+    @functools.wraps(function)
+    def observe(
+        self: Agent, obs: Any, action: Any, reward: Any, next_obs: Any, terminated: bool = False
+    ) -> None:
+        if self._snapshot is LIVE:  # called by a hook that is being interpreted
+            return function(self, obs, action, reward, next_obs, terminated)
+        transition = self.check_transition(obs, action, reward, next_obs, terminated)
+        if not counts_from_0:
+            transition = (int(obs), int(action), transition[2], int(next_obs), transition[4])
+        if JIT_DISABLED or self._is_interpreted:
+            self._snapshot = LIVE
+            try:
+                return function(self, *transition)
+            finally:
+                self._snapshot = None
+        frame, touched = enter(self, OBSERVE, function), True
+        try:
+            touched = frame.program.entries[OBSERVE](frame.slots.address, *transition)
+        finally:
+            frame.leave(self)
+            if touched:
+                self._snapshot = None
+        return None
+
+    vars(observe).update(compiled_as=function, is_compiled=True)
+    return observe
+
+
+def _actor(function: Callable[..., int]) -> Any:
+    @functools.wraps(function)
+    def act(self: Agent, obs: Any) -> int:
+        check_index("obs", obs, self.observation_start, self.n_states)
+        if is_interpreted(self):
+            return function(self, int(obs))
+        frame = enter(self, ACT, function)
+        try:
+            return frame.program.entries[ACT](frame.slots.address, int(obs))  # type: ignore[no-any-return]
+        finally:
+            frame.leave(self)
+
+    vars(act).update(compiled_as=function, is_compiled=True)
+    return act

@@ -1,0 +1,57 @@
+"""Opening agent files of format version 1, which held the built-in agents' tables by field."""
+
+from typing import Any
+
+import numpy as np
+
+from ucbq_gym._checks import check_count
+
+# Settings that an attribute of another name holds now. None means that nothing does.
+_RENAMED: dict[str, dict[str, str | None]] = {
+    "": {"steps": "t", "used": "n_entries", "longest": None},
+    "slow-switch": {"c_b": "_c_b"},
+    "ucb-q-advantage": {"c_b": "_c_b"},
+    "adaptive-q": {"slots": "counted"},
+    "q-learning": {"H": "h", "epsilon": "epsilon_now", "first_epsilon": "epsilon"}
+    | {"schedule": None},
+    "ucb-q": {"H": "h", "c2": "bonus"},
+    "ucb-multistage": {"H": "h", "B": "repeats"},
+    "ucb-multistage-adv": {"H": "h", "B": "repeats"},
+    "ucrl-gamma": {"L": "confidence", "replan_growth": None},
+    **{name: {"replan_growth": None} for name in ("r-max", "mormax", "psrl")},
+}
+
+
+def from_version_1(kind: Any, header: dict[str, Any], arrays: dict[str, Any]) -> Any:
+    options = dict(header["options"])
+    if kind.name == "ucbvi-gamma":  # theory=True then planned in batches too
+        options["every_step"] = False
+    agent = kind(**options)
+    for name in ("observation_start", "action_start"):
+        setattr(agent, name, check_count(name, header[name], -(2**62)))
+    if hasattr(agent, "entries"):
+        agent.entries = np.zeros(len(arrays["tables.entries.state"]), agent.entries.dtype)
+    renamed = {**_RENAMED[""], **_RENAMED.get(kind.name, {})}
+    for name, stored in arrays.items():
+        group, table, *field = name.split(".")
+        if (group, table) == ("tables", "settings"):
+            if (attribute := renamed.get(field[0], field[0])) is not None:
+                setattr(agent, attribute, type(getattr(agent, attribute))(stored.item()))
+        elif group == "tables":
+            _fill(name, getattr(agent, table)[field[0] if field else ...], stored)
+    _fill("actor.order", agent.order, arrays["actor.order"])
+    _fill("actor.status.random", agent._action_stream, arrays["actor.status.random"])
+    actions, probabilities = arrays["actor.actions"], arrays["actor.probabilities"]
+    if agent.takes_turns:
+        agent.policies, agent.turn = actions.copy(), int(arrays["actor.status.acting"].item())
+    else:
+        agent.policy = probabilities if len(probabilities) else actions[0]
+    if kind.name == "q-learning":
+        _fill("actor.actions", agent.best, actions[0])
+    return agent
+
+
+def _fill(name: str, column: Any, stored: Any) -> None:
+    if stored.shape != column.shape or (stored.dtype.kind == "f") != (column.dtype.kind == "f"):
+        raise ValueError(f"{name} should be {column.dtype} of shape {column.shape}")
+    column[...] = stored

@@ -1,0 +1,49 @@
+"""What an agent shows in a terminal and in a notebook."""
+
+from typing import Any
+
+import numpy as np
+
+from ucbq_gym._display import html_table
+from ucbq_gym.agents.building import option_defaults
+
+_SHOWN_STATES = 12
+_SET_BY_THE_RUN = ("gamma", "seed", "action_mask")
+
+
+def options_used(agent: Any) -> dict[str, Any]:
+    """The options that are not the run's own. An attribute of the same name fills in a None."""
+    given = getattr(agent, "_built_with", ((), {}))[1]
+    used = {}
+    for name, default in option_defaults(type(agent)).items():
+        value = given.get(name, default)
+        if value is None or name == "reward_range":
+            value = getattr(agent, name, value)
+        is_plain = isinstance(value, bool | int | float | str | tuple | list | np.generic | None)
+        if is_plain and name not in _SET_BY_THE_RUN:
+            used[name] = value.item() if isinstance(value, np.generic) else value
+    return used
+
+
+def as_text(agent: Any) -> str:
+    return f"<{_title(agent)}>"
+
+
+def as_html(agent: Any) -> str:
+    policy = getattr(agent, "policy", None)
+    if not isinstance(policy, np.ndarray) or policy.ndim not in (1, 2):
+        return html_table(_title(agent), [])
+    rows: list[Any] = [
+        (state, entry if policy.ndim == 1 else ", ".join(f"{p:.3g}" for p in entry[:12]))
+        for state, entry in enumerate(policy[:_SHOWN_STATES].tolist())
+    ]
+    rows += [("…", "")] * (len(policy) > _SHOWN_STATES)
+    header = ("state", "action" if policy.ndim == 1 else "action probabilities")
+    return html_table(_title(agent), rows, header)
+
+
+def _title(agent: Any) -> str:
+    if not hasattr(agent, "gamma") or not hasattr(agent, "n_states"):
+        return type(agent).__name__
+    sizes = f"{agent.n_states:,} states, {agent.n_actions:,} actions"
+    return f"{type(agent).__name__}: {sizes}, gamma {agent.gamma:g}"

@@ -1,0 +1,34 @@
+"""All that the built-in agents are written with, so that a copy of one's file runs anywhere."""
+
+from ucbq_gym._checks import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    check_samples,
+    check_scale,
+)
+from ucbq_gym._compile import records
+from ucbq_gym._types import Records
+from ucbq_gym.agents.decorator import compiled
+from ucbq_gym.agents.empirical import CountingAgent, ModelBasedAgent
+from ucbq_gym.agents.scaled import Common, IndexRange, ScaledAgent, ValueAgent, effective_horizon
+
+__all__ = [
+    "Common",
+    "CountingAgent",
+    "IndexRange",
+    "ModelBasedAgent",
+    "Records",
+    "ScaledAgent",
+    "ValueAgent",
+    "check_choice",
+    "check_count",
+    "check_flag",
+    "check_number",
+    "check_samples",
+    "check_scale",
+    "compiled",
+    "effective_horizon",
+    "records",
+]
