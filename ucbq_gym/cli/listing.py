@@ -8,7 +8,7 @@ import typer
 from ucbq_gym._checks import check_gamma
 from ucbq_gym.agents.building import option_defaults
 from ucbq_gym.agents.interface import options_used
-from ucbq_gym.agents.registry import AGENTS
+from ucbq_gym.agents.registry import AGENTS, ALIASES
 from ucbq_gym.envs.registration import BUILDERS, env_options
 from ucbq_gym.studies.tables import options_text
 
@@ -19,11 +19,12 @@ def list_all(gamma: Annotated[float, typer.Option(help="The discount.")] = 0.9) 
     """Show the agents and envs, with their options and defaults."""
     typer.echo(f"Agents, with their defaults at gamma = {check_gamma(gamma):g}.")
     typer.echo("* depends on size: shown for {} states, {} actions and {:,} steps.".format(*_SIZE))
-    typer.echo("All also take horizon, reward_range and tie_break.")
+    typer.echo("All also take horizon, reward_range, action_mask and tie_break.")
     common = option_defaults(AGENTS["random"])
     for name, kind in AGENTS.items():
         defaults = _defaults(kind, gamma)
-        _print_entry(name, kind, {key: defaults[key] for key in defaults if key not in common})
+        names = " or ".join([name, *(alias for alias in ALIASES if ALIASES[alias] == name)])
+        _print_entry(names, kind, {key: defaults[key] for key in defaults if key not in common})
     typer.echo("\nEnvs. All also take continuing and max_episode_steps here.")
     for name, builder in BUILDERS.items():
         options = {key: "(optional)" if v is None else v for key, v in env_options(name).items()}

@@ -10,8 +10,8 @@ import typer
 from ucbq_gym._checks import check_choice, check_count, check_gamma
 from ucbq_gym._output import write_csv
 from ucbq_gym._types import AnyEnv
+from ucbq_gym.agents.loading import load_agent
 from ucbq_gym.agents.registry import find_agent, make_agent
-from ucbq_gym.agents.storage import load_agent
 from ucbq_gym.cli import policies
 from ucbq_gym.cli.files import Picture, check_outputs, write_picture
 from ucbq_gym.cli.options import Env, Measure, env_files, open_env

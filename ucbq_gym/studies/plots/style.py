@@ -15,6 +15,7 @@ from matplotlib.ticker import Formatter, LogLocator, NullLocator
 
 from ucbq_gym._checks import brief, check_choice
 from ucbq_gym._display import printable
+from ucbq_gym.agents.registry import ALIASES
 from ucbq_gym.studies.latex import escape
 from ucbq_gym.studies.results import Results
 from ucbq_gym.studies.tables import number
@@ -68,6 +69,9 @@ def agent_style(results: Results | Iterable[str], agent: str) -> dict[str, Any]:
 @functools.lru_cache(maxsize=8)
 def _looks(labels: frozenset[str]) -> dict[str, tuple[str, str, str]]:
     looks = {label: _BUILT_IN[label] for label in labels & _BUILT_IN.keys()}
+    looks |= {
+        a: _BUILT_IN[name] for a, name in ALIASES.items() if a in labels and name not in labels
+    }
     size, taken = len(_COLOURS), set[int]()
     for label in sorted(labels - looks.keys()):
         first, lap = zlib.crc32(label.encode(errors="replace")), len(taken) // size
