@@ -65,6 +65,11 @@ def test_realised_regrets_are_their_definitions():
     values = optimal_q(dense_of(mdp), 0.9).max(axis=1)
     expected = np.cumsum(0.1 * values[list(states)] - rewards)
     assert result.curves["realised_discounted_regret"] == pytest.approx(expected)
+    gain = 1e-7 * optimal_q(dense_of(mdp), 1 - 1e-7).max()
+    expected = np.cumsum(gain - np.array(rewards))
+    assert result.curves["realised_average_regret"] == pytest.approx(expected, abs=1e-4)
+    two_worlds = uq.FiniteMDPEnv(uq.FiniteMDP(np.eye(2)[:, None], [[1], [2]]))
+    assert "realised_average_regret" not in uq.simulate(two_worlds, [0, 0], 5, gamma=0.9).curves
 
 
 def test_summaries_lead_with_regret_and_name_estimates():

@@ -1,6 +1,8 @@
 """What `simulate` returns."""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from ucbq_gym._display import html_table, text_summary
 from ucbq_gym._types import Floats, Ints
@@ -14,6 +16,27 @@ MEASURES = {
     "sampled": ("regret_estimate", "estimated cumulative regret"),
     "reward": ("reward", "cumulative reward"),
 }
+MAX_GAIN_OUTCOMES = 1_000_000  # in a larger MDP, the optimal gain costs too much time and memory
+
+
+class _Curves:
+    """Adds the average-reward regret when first read, as the gain can cost more than the run."""
+
+    def __set__(self, simulation: "Simulation", curves: dict[str, Floats]) -> None:
+        vars(simulation)["_measured"] = curves
+
+    def __get__(self, simulation: Any, owner: Any = None) -> dict[str, Floats]:
+        if simulation is None:
+            raise AttributeError("curves")  # which tells `dataclass` that there is no default
+        curves: dict[str, Floats] = simulation._measured
+        mdp, name = simulation.mdp, "realised_average_regret"
+        is_due = name not in curves and "action_gap" in curves and mdp is not None
+        if is_due and len(mdp.outcomes.reward) <= MAX_GAIN_OUTCOMES:
+            with contextlib.suppress(ValueError):  # it is unknown, or beyond float64
+                gains = mdp.optimal_gains()
+                if gains.min() == gains.max():
+                    curves[name] = simulation.steps * gains[0] - curves["reward"]
+        return curves
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +71,7 @@ class Simulation:
 
     measure: str
     steps: Ints
-    curves: dict[str, Floats]
+    curves: _Curves = _Curves()
     nonstationary_regret_estimate: float | None
     seconds: float
     compiled: bool
@@ -57,6 +80,8 @@ class Simulation:
     agent: str = "agent"
     mdp: FiniteMDP | None = None
     hint: str | None = None
+    if TYPE_CHECKING:
+        _measured: dict[str, Floats] = field(init=False)
 
     @property
     def regret(self) -> Floats:
@@ -83,7 +108,7 @@ class Simulation:
 
     @property
     def total_reward(self) -> float:
-        return float(self.curves["reward"][-1])
+        return float(self._measured["reward"][-1])
 
     @property
     def total_action_gap(self) -> float:
@@ -92,19 +117,19 @@ class Simulation:
     @property
     def episodes(self) -> int:
         """The number of episodes that ended, by termination or truncation."""
-        return int(self.curves["episodes"][-1])
+        return int(self._measured["episodes"][-1])
 
     @property
     def mean_episode_return(self) -> float:
         """The mean undiscounted return of those episodes; NaN if there are none."""
-        return float(self.curves["episode_return"][-1]) / (self.episodes or float("nan"))
+        return float(self._measured["episode_return"][-1]) / (self.episodes or float("nan"))
 
     @property
     def switches(self) -> int:
         """The number of steps after which the policy was a different one."""
-        if "switches" not in self.curves:
+        if "switches" not in self._measured:
             raise AttributeError("The agent has no `policy`, so its switches were not counted.")
-        return int(self.curves["switches"][-1])
+        return int(self._measured["switches"][-1])
 
     def __repr__(self) -> str:
         return text_summary("Simulation", self._facts())
@@ -113,12 +138,12 @@ class Simulation:
         return html_table("Simulation", self._facts().items())
 
     def _curve(self, name: str, what: str, measure: str) -> Floats:
-        if name not in self.curves:
+        if name not in self._measured:
             raise AttributeError(
                 f"measure={self.measure!r} does not give {what}. Read "
                 f"curves[{MEASURES[self.measure][0]!r}], or simulate with measure={measure!r}."
             )
-        return self.curves[name]
+        return self._measured[name]
 
     def _facts(self) -> dict[str, str]:
         facts = {}
@@ -128,15 +153,15 @@ class Simulation:
             low, high = map(_number, self.regret_interval)
             facts["estimated regret"] = f"{_number(self.regret_estimate)} (95%: {low} to {high})"
         elif self.measure == "checkpoints":
-            facts["last step's regret"] = _number(self.curves["step_regret"][-1])
+            facts["last step's regret"] = _number(self._measured["step_regret"][-1])
         elif self.measure == "action-gap":
             facts["action gap"] = _number(self.total_action_gap)
         sign, name = (-1, "cost") if self.mdp and self.mdp.costs else (1, "reward")
         facts[name] = _number(sign * self.total_reward)
-        if "episodes" in self.curves and self.episodes:
+        if "episodes" in self._measured and self.episodes:
             facts[f"{name} per episode"] = _number(sign * self.mean_episode_return)
         facts["steps"] = f"{self.steps[-1]:,}"
-        if "switches" in self.curves:
+        if "switches" in self._measured:
             facts["switches"] = f"{self.switches:,}"
         return {**facts, "agent": self.agent}
 
