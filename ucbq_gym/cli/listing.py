@@ -12,6 +12,7 @@ from ucbq_gym.agents.registry import AGENTS, ALIASES
 from ucbq_gym.envs.registration import BUILDERS, env_options
 from ucbq_gym.studies.tables import options_text
 
+_WORDS = {"None": "(optional)", str(2**62): "(unlimited)"}
 _SIZE = 6, 2, 1_000_000  # RiverSwim's, in a study of the default length
 
 
@@ -27,7 +28,7 @@ def list_all(gamma: Annotated[float, typer.Option(help="The discount.")] = 0.9) 
         _print_entry(names, kind, {key: defaults[key] for key in defaults if key not in common})
     typer.echo("\nEnvs. All also take continuing and max_episode_steps here.")
     for name, builder in BUILDERS.items():
-        options = {key: "(optional)" if v is None else v for key, v in env_options(name).items()}
+        options = {key: _WORDS.get(repr(v), v) for key, v in env_options(name).items()}
         _print_entry(f"ucbq/{name}-v0", builder, options)
     typer.echo("\nAlso any Gymnasium env with a kernel, such as FrozenLake-v1, and any MDP file.")
 
@@ -39,7 +40,7 @@ def _defaults(kind: Any, gamma: float) -> dict[str, Any]:
         for states, actions, steps in (_SIZE, (40, 5, 1000))
     )
     return {
-        name: "auto" if value is None else value if value == other[name] else f"{value:.4g}*"
+        name: _WORDS.get(repr(value), value) if value == other[name] else f"{value:.4g}*"
         for name, value in shown.items()
     }
 

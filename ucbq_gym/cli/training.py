@@ -98,8 +98,9 @@ def _resume(path: Path, text: str | None, gamma: float | None, env: AnyEnv) -> t
     try:
         agent = load_agent(path, find_agent(entry.source)) if entry else load_agent(path)
     except ValueError as error:
-        if entry is None and "load_agent(" in str(error):
-            error.add_note("On the command line, name the class with --agent module:Name.")
+        if "load_agent(" in str(error):
+            cure = "leave out --agent" if "built-in" in str(error) else "give --agent module:Name"
+            error.add_note(f"On the command line, {cure}.")
         raise
     if gamma not in (None, agent.gamma):
         raise ValueError(f"{path} was trained with gamma = {agent.gamma:g}. Leave out --gamma.")
