@@ -63,10 +63,15 @@ def _curves(results: Results, rows: list[Row]) -> Figure:
         panels += [plots.plot_returns]
     if not all(math.isnan(row["switches"]) for row in rows):
         panels += [plots.plot_switches]
-    figure = Figure((11, 7 if len(panels) > 2 else 3.8), layout="constrained")
+    height = 7 if len(panels) > 2 else 3.8
+    columns = math.ceil(len(rows) / (3.5 * height))  # of the legend
+    legend = columns * (0.6 + 0.075 * min(48, max(len(row["agent"]) for row in rows)))
+    figure = Figure((9.5 + legend, height), layout="constrained")
     for place, plot in enumerate(panels, 1):
         plot(results, figure.add_subplot((len(panels) + 1) // 2, 2, place), *cell, legend=False)
-    plots.add_legend(results, figure, [row["agent"] for row in rows], loc="outside right center")
+    plots.add_legend(
+        results, figure, [row["agent"] for row in rows], loc="outside right center", ncols=columns
+    )
     return _titled(figure, cell, rows)
 
 

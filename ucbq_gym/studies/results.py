@@ -116,16 +116,19 @@ class Results:
         """One row for each env, discount and agent."""
         return [dict(row) for row in self._summary]
 
-    def paired(self, baseline: str | None = None) -> list[Row]:
+    def paired(
+        self, baseline: str | None = None, env: str | None = None, gamma: float | None = None
+    ) -> list[Row]:
         """Each agent's total minus ``baseline``'s, or else each earlier agent's, seed by seed."""
+        cells = set(self._groups if env is gamma is None else self.select(env, gamma))
         if baseline is None:
-            return [dict(row) for row in self._paired]
+            return [dict(row) for row in self._paired if (row["env"], row["gamma"]) in cells]
         check_choice("baseline", baseline, self.agents)
         return [
             row
             for cell, group in self._groups.items()
             for agent in group
-            if agent != baseline and baseline in group
+            if cell in cells and agent != baseline and baseline in group
             if (row := self._difference(cell, agent, baseline))
         ]
 

@@ -34,7 +34,7 @@ def plot_paired(
     own = _rows(results, env, gamma)
     baseline = own[0]["agent"] if baseline is None else baseline
     results.records(baseline, env, gamma)  # refuses one that did not run here
-    rows = tables.in_cell(results.paired(baseline), results.cell(env, gamma))
+    rows = results.paired(baseline, *results.cell(env, gamma))
     ax = _dots(results, ax, rows, name := f"{results.metric}_difference")
     for place, row in enumerate(rows):
         ends = [row[f"{name}_low"], row[f"{name}_high"]]
