@@ -3,13 +3,14 @@
 import contextlib
 import functools
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 _ASSUMED_BYTES = 32 * 10**9  # where the system does not tell
 
 
 def check_memory(what: str, n_bytes: int) -> None:
-    limit = _machine_bytes() // 2
+    limit = memory_limit()
     if n_bytes > limit:
         raise ValueError(
             f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, and the limit is {limit / 1e9:,.1f} "
@@ -17,11 +18,27 @@ def check_memory(what: str, n_bytes: int) -> None:
         )
 
 
+def memory_limit() -> int:
+    return _machine_bytes() // 2
+
+
 @functools.cache
 def _machine_bytes() -> int:
     total = _ASSUMED_BYTES
     with contextlib.suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with contextlib.suppress(ValueError, OSError):  # a container's limit, if there is one
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+    return min([total, *cgroup_limits(Path("/"))])
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The limits that a container or a job scheduler sets on this process's group or one above."""
+    groups = {"": "/", "memory": "/"}  # by controller, which version 2 leaves empty
+    with contextlib.suppress(ValueError, OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups.update(dict.fromkeys(controllers.split(","), group))
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for level in (own, *own.parents):
+            with contextlib.suppress(ValueError, OSError):  # "max" is no limit
+                yield int((root / "sys/fs/cgroup" / controller / level / name).read_text())
