@@ -11,8 +11,6 @@ from pathlib import Path
 import numpy as np
 
 import ucbq_gym as uq
-from ucbq_gym.studies.description import describe
-from ucbq_gym.studies.executors import Workers
 from ucbq_gym.studies.tables import number
 from ucbq_gym.studies.tuning import tune
 
@@ -81,8 +79,9 @@ def main():
     OUT.mkdir(parents=True, exist_ok=True)
     envs, tuned = DEVELOPMENT + HELD_OUT + FRESH, OUT / "tuned.toml"
     if not tuned.exists():
-        study = describe(envs, agents="tuned q-learning=q-learning", gamma=GAMMAS)
-        tune(study, tuned, 24, 2, Workers(None, None, None), lambda *_: None)
+        tune(
+            envs, "tuned q-learning=q-learning", gamma=GAMMAS, trials=24, tuning_seeds=2, out=tuned
+        )
     agents = ["adaptive-q", "slow-switch", *MBIE_EB, *tomllib.loads(tuned.read_text())["agents"]]
     results = run("main", envs, agents)
     groups = {

@@ -31,3 +31,16 @@ class Fixed(uq.Agent):
 
 def coin(prize=1.0):
     return uq.FiniteMDP([[[1.0], [1.0]]], [[0, prize]])
+
+
+def compare(envs="Chain", agents="slow-switch", **options):
+    small = {"steps": 500, "seeds": 3, "jobs": 1, "report": False}
+    return uq.compare(envs, agents, **{**small, **options})
+
+
+def regrets(results):
+    return {row["agent"]: row["regret"] for row in results.summary()}
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*.json")}

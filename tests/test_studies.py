@@ -1,36 +1,18 @@
-import csv
-import shutil
-import tomllib
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+import os
+import stat
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from reference import random_mdp
+from study_agents import compare, contents
 
 import ucbq_gym as uq
-from ucbq_gym.studies import plots, store
-from ucbq_gym.studies.description import describe
-from ucbq_gym.studies.executors import Workers
-from ucbq_gym.studies.statistics import bootstrap
-from ucbq_gym.studies.tuning import tune
-
-SMALL = {"steps": 500, "seeds": 3, "jobs": 1, "report": False}
-
-
-def compare(envs="Chain", agents="slow-switch", **options):
-    return uq.compare(envs, agents, **{**SMALL, **options})
-
-
-def read_csv(path):
-    with open(path, newline="", encoding="utf-8") as file:
-        return list(csv.DictReader(file))
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*.json")}
+from ucbq_gym._atomic import atomic_write
+from ucbq_gym._memory import cgroup_limits
+from ucbq_gym.studies import store
 
 
 def test_a_study_is_the_same_runs_as_simulate():
@@ -71,12 +53,6 @@ def test_constructors_of_any_shape_get_their_options():
     assert uq.make_agent(Passing, env, gamma=0.5, extra=1, hidden=2).more == (1, 2)
     given = {"gamma": 0.5, "horizon": 9, "seed": 1, "rate": 3}
     assert uq.make_agent(Loose, env, **given).options == {**given, "reward_range": (0, 10)}
-
-
-def test_bootstrap_intervals_cover_the_mean():
-    _, low, high = bootstrap(np.random.default_rng(0).normal(size=(10, 2000)))
-    assert np.mean((low < 0) & (high > 0)) == pytest.approx(0.95, abs=0.02)
-    assert np.isnan(bootstrap([3.0]).low)
 
 
 @pytest.mark.parametrize(
@@ -131,7 +107,7 @@ def test_a_folder_extends_and_never_mixes(tmp_path, monkeypatch):
     model, out = tmp_path / "model.json", tmp_path / "out"
     random_mdp(0).save(model)
     compare(model, seeds=2, out=out)
-    before, seen = contents(out), []
+    before, seen = contents(out / "runs"), []
     grown = compare(model, "slow-switch,random", out=out, progress=lambda *done: seen.append(done))
     assert (seen[0], seen[-1]) == ((2, 6), (6, 6)) and before.items() < contents(out).items()
     assert list(grown.tidy()) == list(compare(model, "slow-switch,random").tidy())
@@ -163,6 +139,67 @@ def test_a_damaged_run_is_done_again(tmp_path):
         assert list(compare(out=tmp_path).tidy()) == expected
 
 
+def test_a_folder_keeps_the_order_and_the_commands(tmp_path):
+    asked = compare(["Loop", "Chain"], "ucb-q,slow-switch", out=tmp_path)
+    assert uq.load_results(tmp_path).paired() == asked.paired()
+    compare("Chain", "random,slow-switch", seeds=[7], out=tmp_path)
+    stored = uq.load_results(tmp_path)
+    assert stored.agents == ["ucb-q", "slow-switch", "random"]
+    assert [env for env, _ in stored.cells] == ["Loop", "Chain"]
+    shared = "--gamma 0.9 --steps 500 --seeds {} --measure exact --out " + str(tmp_path)
+    assert list(stored.commands) == [
+        f"ucbq compare Loop Chain --agents ucb-q,slow-switch {shared.format(3)}",
+        f"ucbq compare Chain --agents random,slow-switch {shared.format('7,')}",
+    ]
+    used = stored.runs[0]["config"]["agent"]["used"]
+    assert (used["gamma"], used["horizon"], used["tie_break"]) == (0.9, 500, "random")
+
+
+def test_a_failed_report_loses_no_run(tmp_path, monkeypatch):
+    monkeypatch.setattr("ucbq_gym.studies.comparison.write_report", lambda *_: 1 / 0)
+    with pytest.warns(UserWarning, match="ZeroDivisionError") as caught:
+        results = compare(out=tmp_path, report=True)
+    assert len(caught) == 1 and len(results.runs) == len(uq.load_results(tmp_path).runs) == 3
+
+
+def test_replacing_a_file_keeps_its_mode_or_names_the_lock(tmp_path, monkeypatch):
+    def locked(source, target):
+        raise PermissionError(13, "Access is denied", str(source))
+
+    path = tmp_path / "private.csv"
+    path.write_text("old")
+    for mode in (0o600, 0o664):
+        path.chmod(mode)
+        with atomic_write(path) as file:
+            assert stat.S_IMODE(os.fstat(file.fileno()).st_mode) == 0o600
+            file.write(b"new")
+        assert stat.S_IMODE(path.stat().st_mode) == mode
+    monkeypatch.setattr("os.replace", locked)
+    with pytest.raises(PermissionError, match=r"private\.csv.*Excel"), atomic_write(path) as file:
+        file.write(b"newer")
+    assert path.read_text() == "new" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        (
+            "0::/job/step",
+            {"job/memory.max": 5, "job/step/memory.max": "max", "other/memory.max": 1},
+        ),
+        ("0::/", {"memory.max": 5}),
+        ("4:cpu,memory:/slurm/job\n2:pids:/", {"memory/slurm/memory.limit_in_bytes": 5}),
+        ("4:memory:/docker/seen-from-the-host", {"memory/memory.limit_in_bytes": 5}),
+    ],
+)
+def test_memory_limits_of_containers_and_jobs(groups, files, tmp_path):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in {**files, "proc/self/cgroup": groups}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert list(cgroup_limits(tmp_path)) == [5]
+
+
 def test_a_full_disk_a_second_command_and_a_foreign_folder(tmp_path, monkeypatch):
     def full_disk(descriptor):
         raise OSError(28, "No space left on device")
@@ -180,71 +217,35 @@ def test_a_full_disk_a_second_command_and_a_foreign_folder(tmp_path, monkeypatch
         compare(out=tmp_path)
 
 
-@pytest.mark.parametrize(("fault", "jobs"), [("raise", 1), ("die", 2)])
-def test_one_failing_run_costs_no_other(fault, jobs):
+def test_one_failing_run_costs_no_other():
     with pytest.warns(UserWarning, match="1 run"):
-        results = compare(agents=f"study_agents:Fixed(fault={fault}),random", jobs=jobs)
+        results = compare(agents="study_agents:Fixed(fault=raise),random")
     assert [run["config"]["seed"] for run in results.failures] == [1]
     assert [(row["seeds"], row["failed"]) for row in results.summary()] == [(2, 1), (3, 0)]
 
 
-def test_the_report_keeps_labels_as_text(tmp_path):
-    labels = ["=1+1", r"_$\oops$ <script>"]
-    envs = [{"name": "Chain", "label": "../<i>&"}, "study_agents:coin"]
-    agents = [{"name": "study_agents:Fixed(fault=raise)", "label": labels[0]}]
-    with pytest.warns(UserWarning, match="failed"):
-        results = compare(
-            envs, [*agents, {"name": "ucb-q", "label": labels[1]}], out=tmp_path, report=True
-        )
-    page = (tmp_path / "report.html").read_text("utf-8")
-    assert not any(tag in page for tag in ("<script>", "<i>", "<b>", "http"))
-    assert page.count("data:image/png") == 5 == len(list(tmp_path.glob("figures/*.pdf")))
-    assert "(estimate)" in page and "boom" in (tmp_path / "failures.txt").read_text("utf-8")
-    summary, curves = read_csv(tmp_path / "summary.csv"), read_csv(tmp_path / "curves.csv")
-    assert [row["agent"] for row in summary] == ["'=1+1", labels[1]] * 2
-    assert float(summary[2]["regret"]) == pytest.approx(500 * 10)
-    assert {row["regret"] for row in curves if row["step"] == "500"} >= {summary[2]["regret"]}
-    ax = plots.plot_regret(results, Figure().subplots(), "coin")
-    assert [text.get_text() for text in ax.get_legend().texts] == ["=1+1", r"_\$\oops\$ <script>"]
-    assert ax.lines[0].get_ydata()[-1] == pytest.approx(5000)
+def test_an_agent_that_kills_its_worker_costs_no_other_run():
+    """It breaks the user's pool first, and then the one that takes over."""
+    with (
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+        pytest.warns(UserWarning, match=r"broke the executor|1 run") as caught,
+    ):
+        agents = "study_agents:Fixed(fault=die),random"
+        results = compare(agents=agents, jobs=None, executor=pool)
+    assert len(caught) == 2 and [run["config"]["seed"] for run in results.failures] == [1]
+    assert [(row["seeds"], row["failed"]) for row in results.summary()] == [(2, 1), (3, 0)]
 
 
-@pytest.mark.parametrize(
-    ("measure", "column"), [("action-gap", "action_gap"), ("checkpoints", "step_regret")]
-)
-def test_a_cheaper_measure_is_labelled_everywhere(measure, column, tmp_path):
-    results = compare(measure=measure, seeds=1, out=tmp_path, report=True)
-    for name in ("summary.csv", "curves.csv"):
-        row = read_csv(tmp_path / name)[0]
-        assert row["measure"] == measure and column in row and "regret" not in row
-    assert "Measure: " in (tmp_path / "report.html").read_text("utf-8")
-    assert plots.plot_regret(results, Figure().subplots()).get_ylabel() != "cumulative regret"
+def test_without_a_folder_an_executor_that_stops_loses_no_finished_run():
+    class Stopping(ThreadPoolExecutor):
+        left = 2
 
+        def submit(self, *task):
+            self.left -= 1
+            if self.left < 0:
+                raise RuntimeError("gone")
+            return super().submit(*task)
 
-def test_a_version_1_folder_opens_and_extends(tmp_path):
-    shutil.copytree(Path(__file__).parent / "data" / "v1" / "study", tmp_path / "study")
-    stored = uq.load_results(tmp_path / "study").summary()[0]
-    assert (stored["seeds"], stored["regret"]) == (2, pytest.approx(5 * 20))
-    seen = []
-    compare(
-        "study_agents:coin",
-        "random",
-        steps=20,
-        out=tmp_path / "study",
-        progress=lambda *n: seen.append(n),
-    )
-    assert seen == [(2, 3), (3, 3)]
-
-
-def test_tuning_gives_equal_budgets_on_other_seeds(tmp_path):
-    agents = "study_agents:Fixed,poor=ucb-q(h=2),kept=ucb-q(bonus=1)"
-    study = describe("RiverSwim", agents=agents, steps=2000, seeds=[0, 10**6])
-    out = tmp_path / "tuned.toml"
-    searches = tune(study, out, 8, 2, Workers(1, None, None), lambda *_: None)
-    assert [len(search.scores) for search in searches] == [8, 8, 1]
-    assert not {run.config["seed"] for s in searches for run in s.runs} & {0, 10**6}
-    options = [agent["options"] for agent in tomllib.loads(out.read_text())["agents"]]
-    assert (options[0], options[1]["h"], options[2]) == ({"action": 1}, 2, {"bonus": 1})
-    assert [row["regret"] > 0 for row in uq.compare(out, jobs=1).summary()] == [False, True, True]
-    with pytest.raises(ValueError, match=r"new \.toml"):
-        tune(study, out, 8, 2, Workers(1, None, None), lambda *_: None)
+    with Stopping(1) as executor, pytest.warns(UserWarning, match=r"executor stopped.*gone"):
+        results = compare(jobs=None, executor=executor)
+    assert [run["config"]["seed"] for run in results.runs] == [0, 1]

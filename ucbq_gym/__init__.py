@@ -21,6 +21,7 @@ from ucbq_gym.regret.simulation import simulate
 from ucbq_gym.regret.vector import VectorRegretWrapper
 from ucbq_gym.regret.wrapper import RegretWrapper
 from ucbq_gym.studies.comparison import compare, load_results
+from ucbq_gym.studies.tuning import tune
 
 __version__ = "0.1.0"
 
@@ -44,6 +45,7 @@ __all__ = [
     "make_agent",
     "register_mdp",
     "simulate",
+    "tune",
 ]
 
 _register_built_ins()

@@ -13,10 +13,7 @@ from ucbq_gym.cli.options import ENV_HELP, Measure, option
 from ucbq_gym.cli.terminal import print_lines, print_table, progress_bar, say
 from ucbq_gym.regret.result import MEASURES
 from ucbq_gym.studies import comparison, tables, tuning
-from ucbq_gym.studies.description import describe
-from ucbq_gym.studies.executors import Workers
 from ucbq_gym.studies.report import ReportWarning
-from ucbq_gym.studies.runs import identity
 
 _CHECKING = "Checking the study (the first use of an agent compiles it)"
 _MOST_CAUSES = 10
@@ -44,6 +41,10 @@ def compare(
     seeds: Seeds = None,
     measure: Measure = None,
     out: Annotated[Path, typer.Option(help="Finished runs in it are kept.")] = Path("results"),
+    rerun: Annotated[
+        list[str] | None,
+        typer.Option(metavar="LABEL", help="Run this agent or env afresh, and keep the others."),
+    ] = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -57,6 +58,7 @@ def compare(
             seeds=seeds,
             measure=measure,
             out=out,
+            rerun=rerun,
             jobs=jobs,
             scheduler=scheduler,
             progress=progress,
@@ -91,22 +93,32 @@ def tune(
     scheduler: Scheduler = None,
 ) -> None:
     """Search each agent's options with an equal budget, and write a study file ready to run."""
-    settings = {"steps": steps, "seeds": seeds, "measure": measure}
-    study = describe(envs or None, agents=_joined(agents), gamma=_joined(gamma), **settings)
-    workers = Workers(jobs, None, scheduler)
     with progress_bar("trials", _CHECKING) as progress:
-        searches = tuning.tune(study, out, trials, tuning_seeds, workers, progress)
+        tuned = tuning.tune(
+            envs or None,
+            _joined(agents),
+            gamma=_joined(gamma),
+            steps=steps,
+            seeds=seeds,
+            measure=measure,
+            trials=trials,
+            tuning_seeds=tuning_seeds,
+            out=out,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=progress,
+        )
     rows = [
         {
-            "agent": search.agent.label,
-            "env": tables.title(identity(search.runs[0].config)[:2]),
-            "default": tables.number(search.scores[0][0]),
-            "tuned": tables.number(search.best[0]),
-            "options": tables.options_text(search.best[1]) or "defaults",
+            "agent": row["agent"],
+            "env": tables.title((row["env"], row["gamma"])),
+            "default": tables.number(row["default"]),
+            "tuned": tables.number(row["tuned"]),
+            "options": tables.options_text(row["options"]) or "defaults",
         }
-        for search in searches
+        for row in tuned.summary()
     ]
-    print_table(f"Mean {MEASURES[study.measure][1]} on the tuning seeds", rows)
+    print_table(f"Mean {MEASURES[tuned.measure][1]} on the tuning seeds", rows)
     typer.echo(f"Wrote {out}. Run it on other seeds with: ucbq compare {out}")
 
 

@@ -2,19 +2,25 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
 from ucbq_gym._atomic import atomic_write
+from ucbq_gym._output import one_line
 from ucbq_gym._types import AnyPath
-from ucbq_gym.studies import store
+from ucbq_gym._warn import warn
+from ucbq_gym.studies import commands, resuming
 from ucbq_gym.studies.description import describe
-from ucbq_gym.studies.executors import Workers
+from ucbq_gym.studies.executors import Workers, WorkersLostError
+from ucbq_gym.studies.planning import expand, plan
+from ucbq_gym.studies.report import ReportWarning, write_report
 from ucbq_gym.studies.results import Results
-from ucbq_gym.studies.runs import REFERENCE, identity, plan
+from ucbq_gym.studies.runs import REFERENCE, Record, Run, failure, identity
+from ucbq_gym.studies.store import Folder, open_folder
 from ucbq_gym.studies.tables import failure_text
+from ucbq_gym.studies.tuning import Tuned
 
 
 def compare(
@@ -26,6 +32,7 @@ def compare(
     seeds: Any = None,
     measure: str | None = None,
     out: AnyPath | None = None,
+    rerun: str | Sequence[str] | None = None,
     report: bool = True,
     jobs: int | None = None,
     executor: Executor | None = None,
@@ -38,17 +45,20 @@ def compare(
     ``failures``; the others go on. Results do not depend on where or in what order runs happen.
 
     Args:
-        envs: one or a list of ids, paths, ``"module:Name"``, envs or MDPs; or a TOML study file,
-            which the other arguments then override. Defaults to RiverSwim.
+        envs: one or a list of ids, paths, ``"module:Name"``, envs or MDPs; or a TOML study file
+            or the result of `tune`, which the other arguments then override. Defaults to RiverSwim.
         agents: one or a list of names, ``"module:Name"`` or classes. Envs and agents take options
             and labels as ``"label=name(option=value)"``, or as a dict with the keys ``name``,
-            ``label`` and ``options``. Defaults to slow-switch, ucb-q and q-learning.
+            ``label`` and ``options``. A list of values for an option is a sweep, as in
+            ``"ucb-q(bonus=[0.1, 1])"``. Defaults to slow-switch, ucb-q and q-learning.
         gamma: one discount or a list. Defaults to 0.9.
         steps: the length of each run. Defaults to 10⁶.
         seeds: a count, or a list of seeds. Defaults to 10.
         measure: as in `simulate`.
         out: a folder that keeps each finished run, so that the same call does only what is
             missing. Its report covers all runs in it, earlier calls' too.
+        rerun: the labels of agents or envs to run afresh. Their stored runs move to a study
+            folder within ``out/replaced``, and the other runs are kept.
         report: False skips the CSV files, figures and HTML page.
         jobs: local worker processes. Defaults to all cores; 1 runs in this process.
         executor: runs go to it instead.
@@ -56,44 +66,91 @@ def compare(
         progress: called with the numbers of runs done and wanted.
     """
     workers = Workers(jobs, executor, scheduler)
-    study = describe(envs, agents=agents, gamma=gamma, steps=steps, seeds=seeds, measure=measure)
-    runs = plan(study)
+    envs = envs.study if isinstance(envs, Tuned) else envs
+    given = {"agents": agents, "gamma": gamma, "steps": steps, "seeds": seeds, "measure": measure}
+    study = describe(envs, **given)
+    runs = plan(expand(study))
+    labels = resuming.rerun_labels(rerun, runs)
     wanted = [identity(run.config) for run in runs]
     counted = {key for key in wanted if key[2] != REFERENCE}
-    folder = None if out is None else Path(out)
-    with store.open_folder(folder) if folder else contextlib.nullcontext():
-        stored = store.read_records(folder) if folder else []
-        missing = store.missing_runs(runs, stored, folder) if folder else runs
-        records = {identity(record["config"]): record for record in stored}
-        done = len(counted & records.keys())
-        if progress:
-            progress(done, len(counted))
-        with workers if missing else contextlib.nullcontext():
-            for record in workers.run(missing):
-                if folder and "error" not in record:
-                    store.write_record(folder, record)
+    with contextlib.nullcontext() if out is None else open_folder(Path(out)) as folder:
+        with workers:
+            if folder:
+                missing = resuming.resume(folder, runs, labels, workers)
+                _note_command(folder, wanted, commands.command(study, envs, given, labels, out))
+            else:
+                workers.check(missing := runs)
+            records = {identity(each["config"]): each for each in folder.records} if folder else {}
+            done = len(counted & records.keys())
+            if progress:
+                progress(done, len(counted))
+            for record in _run(missing, workers, folder):
                 records[key := identity(record["config"])] = record
                 if progress and key in counted:
                     progress(done := done + 1, len(counted))
-        asked = [records.pop(key) for key in wanted]
-        results = Results(asked, study.measure)
+        results = Results([records[key] for key in wanted], study.measure)
         if folder:
-            _write_failures(folder / "failures.txt", results)
-        if folder and report:
-            from ucbq_gym.studies.report import write_report
-
-            others = [records[key] for key in sorted(records)]
-            write_report(Results(asked + others, study.measure) if others else results, folder)
+            folder.rerunning = []
+            folder.save_notes()
+            whole = Results(
+                folder.in_order(records.values()), study.measure, commands=folder.commands
+            )
+            _write_outputs(whole, folder.path, report)
     if results.failures:
-        first = failure_text(results.failures[0])
-        warnings.warn(f"{len(results.failures)} run(s) failed. The first: {first}", stacklevel=2)
+        warn(
+            f"{len(results.failures)} run(s) failed. The first: {failure_text(results.failures[0])}"
+        )
     return results
 
 
 def load_results(folder: AnyPath) -> Results:
-    """Read every finished run in a study's folder."""
-    records = sorted(store.read_records(Path(folder)), key=lambda run: identity(run["config"]))
-    return Results(records, records[0]["config"]["measure"] if records else "exact")
+    """Read every finished run in a study's folder, in the order of its report."""
+    stored = Folder(Path(folder))
+    records = stored.records
+    resuming.check_records(stored, records)
+    measure = records[0]["config"]["measure"] if records else "exact"
+    return Results(records, measure, commands=stored.commands)
+
+
+def _run(runs: list[Run], workers: Workers, folder: Folder | None) -> Iterator[Record]:
+    left = {identity(run.config): run for run in runs}
+    try:
+        for record in workers.run(runs):
+            if folder and "error" not in record:
+                folder.add(record)
+            del left[identity(record["config"])]
+            yield record
+    except WorkersLostError as error:
+        if folder:
+            raise WorkersLostError(
+                f"{error} Finished runs are kept in {folder.path}. Start it again, and the same "
+                "command does the rest."
+            ) from None
+        # With no folder, raising would lose the finished runs.
+        yield from (failure(run, error) for run in left.values())
+
+
+def _note_command(folder: Folder, wanted: list[Any], command: str) -> None:
+    if {identity(record["config"]) for record in folder.records} <= set(wanted):
+        folder.commands = [command]
+    elif command not in folder.commands:
+        folder.commands = [*(folder.commands or [commands.UNRECORDED]), command]
+    folder.save_notes()
+
+
+def _write_outputs(results: Results, folder: Path, report: bool) -> None:
+    try:
+        try:
+            _write_failures(folder / "failures.txt", results)
+        finally:
+            if report:
+                write_report(results, folder)
+    except Exception as error:
+        message = (
+            f"The runs are kept in {folder}, but their report could not be written "
+            f"({one_line(error)}). Once that is mended, the same command writes it."
+        )
+        warnings.warn(ReportWarning(message), stacklevel=3)
 
 
 def _write_failures(path: Path, results: Results) -> None:
@@ -102,4 +159,6 @@ def _write_failures(path: Path, results: Results) -> None:
         return
     with atomic_write(path) as file:
         for record in results.failures:
-            file.write(f"{failure_text(record)}\n{''.join(record['traceback'])}\n".encode())
+            file.write(
+                f"{failure_text(record)}\n{''.join(record['traceback'])}\n".encode(errors="replace")
+            )

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ucbq_gym._checks import check_choice, check_count, check_gamma
+from ucbq_gym._checks import brief, check_choice, check_count, check_gamma
 from ucbq_gym._text import read_text
 from ucbq_gym.agents.registry import AGENTS
 from ucbq_gym.mdp.io.files import EXTENSIONS
@@ -28,12 +28,20 @@ DEFAULTS = {
     "measure": "exact",
 }
 _SPEC = re.compile(r"(?:(?P<label>[^=()]+)=)?(?P<name>[^=()]+)(?:\((?P<options>.*)\))?", re.DOTALL)
+_MARKED = re.compile(r"(?P<how>sweep|fixed)\s*\(\s*(?P<list>.*?)\s*\)", re.DOTALL)
 _WORDS = {"true": True, "false": False, "none": None}
 
 
 @dataclass(frozen=True)
 class Entry:
-    """An env or an agent. ``gammas``, ``steps`` and ``envs`` narrow or override the study's."""
+    """An env or an agent. ``gammas``, ``steps`` and ``envs`` narrow or override the study's.
+
+    Attributes:
+        stem: the label without its options, unless the user chose the label.
+        lists: "sweep" or "fixed" for each option whose list the user has said how to read.
+        family: the label of the sweep that it is one row of.
+        expanded: whether each swept option has its one value by now.
+    """
 
     source: Any
     label: str
@@ -41,6 +49,14 @@ class Entry:
     gammas: tuple[float, ...] | None = None
     steps: int | None = None
     envs: tuple[str, ...] | None = None
+    stem: str | None = None
+    lists: dict[str, str] = field(default_factory=dict)
+    family: str | None = None
+    expanded: bool = False
+
+    @property
+    def swept(self) -> list[str]:
+        return [name for name in self.options if self.lists.get(name) == "sweep"]
 
 
 @dataclass(frozen=True)
@@ -51,14 +67,18 @@ class Study:
     steps: int
     seeds: tuple[int, ...]
     measure: str
-    folder: Path  # where relative paths and the user's modules are looked for
+    folder: Path = Path()  # where relative paths and the user's modules are looked for
+    import_from: tuple[Path, ...] = ()  # more folders of modules
 
 
 def describe(envs: Any, **given: Any) -> Study:
-    """``envs`` may be a study file. Settings that are not None override the file's."""
-    settings, folder = dict(DEFAULTS), Path()
+    """``envs`` may be a study or its file. Settings that are not None override theirs."""
+    settings, folder = {**DEFAULTS, "import_from": []}, Path()
     listed = _as_list(envs) if envs is not None else []
-    if files := [item for item in listed if _is_path(item, (".toml",))]:
+    if isinstance(envs, Study):
+        settings.update(vars(envs), gamma=envs.gammas)
+        folder = envs.folder
+    elif files := [item for item in listed if is_study_file(item)]:
         if len(listed) > 1:
             raise ValueError(f"Give the study file {files[0]} alone, and list the envs in it.")
         settings.update(_read_study_file(files[0]))
@@ -66,17 +86,15 @@ def describe(envs: Any, **given: Any) -> Study:
     elif envs is not None:
         settings["envs"] = listed
     settings.update({key: value for key, value in given.items() if value is not None})
-    agents = settings["agents"]
-    agents = _split(agents) if isinstance(agents, str) else _as_list(agents)
-    agents = [each for agent in agents for each in (AGENTS if agent == "all" else [agent])]
     study = Study(
         tuple(read_entry(env, "env") for env in _as_list(settings["envs"])),
-        tuple(read_entry(agent, "agent") for agent in agents),
+        tuple(read_entry(agent, "agent") for agent in _agents(settings["agents"])),
         _gammas(settings["gamma"]),
         _steps(settings["steps"]),
         _seeds(settings["seeds"]),
         check_choice("measure", settings["measure"], MEASURES),
         folder,
+        tuple((folder / str(place)).absolute() for place in _as_list(settings["import_from"])),
     )
     if not study.envs or not study.agents:
         raise ValueError("A study needs at least one env and one agent.")
@@ -85,38 +103,78 @@ def describe(envs: Any, **given: Any) -> Study:
 
 def read_entry(item: Any, kind: str) -> Entry:
     """Read ``label=name(option=value, ...)``, a table with those keys, a path or an object."""
+    if isinstance(item, Entry):
+        return item
     if isinstance(item, Mapping):
-        keys = ["name", "label", "options", "gamma", "steps" if kind == "env" else "envs"]
-        for key in item:
-            check_choice(f"{kind} key", key, keys)
-        if "name" not in item or not isinstance(item.get("options", {}), Mapping):
-            raise ValueError(f"The {kind} {dict(item)} needs a name, and its options in a table.")
-        base = read_entry(item["name"], kind)
-        more = dict(item.get("options", {}))
-        label = item.get("label", _with_options(base.label, more))
-        if not isinstance(label, str) or not label.strip():
-            raise ValueError(f"A label must be text that is not empty, got {label!r}.")
-        return Entry(
-            base.source,
-            label,
-            {**base.options, **more},
-            _gammas(item["gamma"]) if "gamma" in item else None,
-            _steps(item["steps"]) if "steps" in item else None,
-            tuple(_as_list(item["envs"])) if "envs" in item else None,
-        )
-    if kind == "env" and _is_path(item, EXTENSIONS):
+        return _read_table(item, kind)
+    if kind == "env" and (isinstance(item, os.PathLike) or _is_path(item, EXTENSIONS)):
         label, _, path = str(item).partition("=")
-        if path and not Path(item).exists() and Path(path).exists():
-            return Entry(path, label)
-        return Entry(str(item), Path(item).stem)
+        if path and not os.path.exists(item) and _is_path(path, EXTENSIONS) and label.strip():
+            return Entry(path.strip(), label.strip())
+        return Entry(str(item), Path(item).stem, stem=Path(item).stem)
     if not isinstance(item, str):
         spec = getattr(getattr(item, "unwrapped", None), "spec", None)
-        return Entry(item, spec.id if spec else getattr(item, "__name__", type(item).__name__))
+        name = spec.id if spec else getattr(item, "__name__", type(item).__name__)
+        return Entry(item, name, stem=name)
     if not (parts := _SPEC.fullmatch(item.strip())):
-        raise ValueError(f"Cannot read the {kind} {item!r}. Write label=name(option=value, ...).")
-    name, options = parts["name"].strip(), _options(parts["options"] or "")
-    usual = Path(name).stem if _is_path(name, EXTENSIONS) else name.rpartition(":")[2]
-    return Entry(name, (parts["label"] or _with_options(usual, options)).strip(), options)
+        raise ValueError(
+            f"Cannot read the {kind} {brief(item)}. Write label=name(option=value, ...)."
+        )
+    name, (options, lists) = parts["name"].strip(), _options(parts["options"] or "")
+    if parts["label"] and parts["label"].strip():
+        return Entry(name, parts["label"].strip(), options, lists=lists)
+    stem = Path(name).stem if _is_path(name, EXTENSIONS) else name.rpartition(":")[2]
+    return Entry(name, with_options(stem, options), options, stem=stem, lists=lists)
+
+
+def is_study_file(item: Any) -> bool:
+    return _is_path(item, (".toml",))
+
+
+def with_options(name: str, options: Mapping[str, Any]) -> str:
+    # A function's text has its address in it, which would make another label each time.
+    shown = {key: getattr(value, "__name__", value) for key, value in options.items()}
+    listed = ", ".join(f"{key}={value}" for key, value in shown.items())
+    return f"{name}({listed})" if options else name
+
+
+def _read_table(item: Mapping[str, Any], kind: str) -> Entry:
+    groups = ("options", "sweep", "fixed")
+    keys = ["name", "label", *groups, "family", "gamma", "steps" if kind == "env" else "envs"]
+    for key in item:
+        check_choice(f"{kind} key", key, keys)
+    if "name" not in item or not all(isinstance(item.get(key, {}), Mapping) for key in groups):
+        raise ValueError(f"The {kind} {brief(item)} needs a name, and its options in a table.")
+    base = read_entry(item["name"], kind)
+    more = {name: value for key in groups for name, value in item.get(key, {}).items()}
+    if len(more) < sum(len(item.get(key, {})) for key in groups):
+        raise ValueError(f"The {kind} {base.label!r} has an option twice. Give each once.")
+    lists = {name: how for name, how in base.lists.items() if name not in more}
+    lists.update({name: key for key in groups[1:] for name in item.get(key, {})})
+    label = item.get("label", with_options(base.label, more))
+    for text in (label, item.get("family", label)):
+        if not isinstance(text, str) or not text.strip():
+            raise ValueError(f"A label must be text that is not empty, got {brief(text)}.")
+    return Entry(
+        base.source,
+        label,
+        {**base.options, **more},
+        _gammas(item["gamma"]) if "gamma" in item else None,
+        _steps(item["steps"]) if "steps" in item else None,
+        tuple(_as_list(item["envs"])) if "envs" in item else None,
+        None if "label" in item else base.stem,
+        lists,
+        item.get("family"),
+    )
+
+
+def _agents(value: Any) -> list[Any]:
+    listed = _split(value) if isinstance(value, str) else _as_list(value)
+    return [
+        each
+        for agent in listed
+        for each in (AGENTS if isinstance(agent, str) and agent == "all" else [agent])
+    ]
 
 
 def _read_study_file(path: Any) -> dict[str, Any]:
@@ -127,25 +185,27 @@ def _read_study_file(path: Any) -> dict[str, Any]:
         if not (document := tomllib.loads(text)):
             raise ValueError("It is empty. A study file sets envs, agents, gamma, steps or seeds.")
         if (version := document.pop("version", VERSION)) != VERSION:
-            raise ValueError(f"It has version {version!r}, not {VERSION}. Upgrade ucbq-gym.")
-        return {check_choice("key", key, DEFAULTS): value for key, value in document.items()}
+            raise ValueError(f"It has version {brief(version)}, not {VERSION}. Upgrade ucbq-gym.")
+        keys = [*DEFAULTS, "import_from"]
+        return {check_choice("key", key, keys): value for key, value in document.items()}
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _with_options(name: str, options: Mapping[str, Any]) -> str:
-    listed = ", ".join(f"{key}={value}" for key, value in options.items())
-    return f"{name}({listed})" if options else name
-
-
-def _options(text: str) -> dict[str, Any]:
-    options = {}
+def _options(text: str) -> tuple[dict[str, Any], dict[str, str]]:
+    options, lists = {}, {}
     for part in _split(text):
         key, equals, value = (piece.strip() for piece in part.partition("="))
         if not equals or not key.isidentifier() or key in options:
-            raise ValueError(f"Cannot read the option {part!r}. Give each once, as name=value.")
+            raise ValueError(
+                f"Cannot read the option {brief(part)}. Give each once, as name=value, and "
+                "several values in brackets, as name=[1, 2]."
+            )
+        if marked := _MARKED.fullmatch(value):
+            lists[key] = marked["how"]
+            value = marked["list"]
         options[key] = _value(value)
-    return options
+    return options, lists
 
 
 def _value(text: str) -> Any:
@@ -153,8 +213,9 @@ def _value(text: str) -> Any:
         return _WORDS[text.lower()]
     try:
         return ast.literal_eval(text)
-    except (ValueError, SyntaxError):
-        return text
+    except (ValueError, SyntaxError, TypeError):
+        is_list = text.startswith("[") and text.endswith("]")  # of bare words, as in [true, false]
+        return [_value(part) for part in _split(text[1:-1])] if is_list else text
 
 
 def _split(text: str) -> list[str]:
@@ -184,7 +245,9 @@ def _numbers(value: Any) -> list[Any]:
 
 def _distinct(name: str, values: list[Any]) -> tuple[Any, ...]:
     if not values or len(set(values)) != len(values):
-        raise ValueError(f"{name} must list at least one value, and each only once; got {values}.")
+        raise ValueError(
+            f"{name} must list at least one value, and each only once; got {brief(values)}."
+        )
     return tuple(values)
 
 

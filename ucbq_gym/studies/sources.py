@@ -1,15 +1,17 @@
-"""Turning what a user calls an env into an env."""
+"""Turning what a user calls an env or an agent into one."""
 
-import copy
 import inspect
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec, load_env_creator
 
-from ucbq_gym._checks import check_choice, check_count, check_flag, takes_any_option
+from ucbq_gym._checks import brief, check_choice, check_count, check_flag, takes_any_option
 from ucbq_gym._imports import import_object
 from ucbq_gym._types import AnyEnv
+from ucbq_gym.agents.registry import find_agent
+from ucbq_gym.envs.discrete_observation import DiscreteObservation
 from ucbq_gym.envs.finite import FiniteMDPEnv
 from ucbq_gym.envs.registration import BUILDERS
 from ucbq_gym.mdp.io.files import EXTENSIONS
@@ -17,66 +19,103 @@ from ucbq_gym.mdp.kernels import read_spaces
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.studies.description import Entry
 
+NO_KERNEL = (
+    "Regret needs Discrete spaces and a kernel. Without them, a study can compare agents by the "
+    "reward that they earn: give --measure reward, or in Python measure='reward'."
+)
+_COMPOUND = (gym.spaces.Tuple, gym.spaces.Dict, gym.spaces.MultiDiscrete, gym.spaces.MultiBinary)
 _BUILT_IN_NAMES = {name.lower(): name for name in BUILDERS}
 
 
-def make_env(entry: Entry, folder: Path) -> AnyEnv:
-    """Every env takes the options ``continuing`` and ``max_episode_steps`` besides its own."""
+def make_env(entry: Entry, folder: Path, *import_from: Path, flatten: bool = False) -> AnyEnv:
+    """Build the env. ``flatten`` numbers the observations of a Tuple, Dict or like space.
+
+    Every env takes the options ``continuing`` and ``max_episode_steps`` besides its own.
+    """
     options = dict(entry.options)
     continuing = check_flag("continuing", options.pop("continuing", False))
     limit = options.pop("max_episode_steps", None)
-    made = _make(entry.source, options, folder, unlimited=limit is not None)
+    source = _resolve(entry.source, folder, *import_from)
+    made = _make(source, options, folder, unlimited=limit is not None)
     if continuing:
         made = (made if isinstance(made, FiniteMDP) else FiniteMDP.from_env(made)).continuing()
     env: AnyEnv = FiniteMDPEnv(made) if isinstance(made, FiniteMDP) else made
+    if isinstance(getattr(env, "observation_space", None), _COMPOUND) and flatten:
+        env = DiscreteObservation(env)
+    elif isinstance(getattr(env, "observation_space", None), _COMPOUND):
+        raise ValueError(
+            f"Its observation space is {brief(env.observation_space)}, not Discrete. {NO_KERNEL}"
+        )
     read_spaces(env)
     if limit not in (None, -1):
         env = gym.wrappers.TimeLimit(env, check_count("max_episode_steps", limit))
     return env
 
 
-def _make(source: Any, options: dict[str, Any], folder: Path, unlimited: bool) -> Any:
-    if isinstance(source, str):
-        if source.lower().endswith(EXTENSIONS):
-            _check_options("file", options, FiniteMDP.load)
-            return FiniteMDP.load(folder / source, **options)
-        module, _, name = source.rpartition(":")
-        if module and name.isidentifier():
-            source = import_object(source, folder)
-        else:
-            if module:  # Gymnasium's module:Id-v0
-                import_object(f"{module}:__name__", folder)
-            return _make_registered(name, options, unlimited)
-    if callable(source):
-        _check_options(getattr(source, "__name__", "env"), options, source)
-        return source(**options)
-    if options:
-        raise ValueError(f"An env that is already built takes no options, got {options}.")
-    return copy.deepcopy(source)
+def env_creator(entry: Entry, folder: Path, *import_from: Path) -> Any:
+    """The class or function that takes the env's options. None if it is built already."""
+    return _creator(_resolve(entry.source, folder, *import_from))
 
 
-def _make_registered(name: str, options: dict[str, Any], unlimited: bool) -> AnyEnv:
+def agent_creator(entry: Entry, folder: Path, *import_from: Path) -> Any:
+    if isinstance(entry.source, str) and ":" in entry.source:
+        return import_object(entry.source, folder, *import_from)
+    return find_agent(entry.source)
+
+
+def _resolve(source: Any, folder: Path, *import_from: Path) -> Any:
+    """A file's path, a registered env's spec, or the object that was named or given."""
+    if not isinstance(source, str):
+        return source
+    if source.lower().endswith(EXTENSIONS):
+        return folder / source
+    module, _, name = source.rpartition(":")
+    if module and name.isidentifier():
+        return import_object(source, folder, *import_from)
+    if module:  # Gymnasium's module:Id-v0
+        import_object(f"{module}:__name__", folder, *import_from)
     short = name.removeprefix("ucbq/").removesuffix("-v0").lower()
     if name not in gym.registry and short in _BUILT_IN_NAMES:
         name = f"ucbq/{_BUILT_IN_NAMES[short]}-v0"
     if name not in gym.registry:
         tabular = [key for key, spec in gym.registry.items() if _is_tabular(spec.entry_point)]
         check_choice("env", name, [*BUILDERS, *tabular])
-    creator: Any = gym.spec(name).entry_point
-    if isinstance(creator, str):
-        creator = gym.envs.registration.load_env_creator(creator)
-    _check_options(name, options, creator)
+    return gym.spec(name)
+
+
+def _creator(source: Any) -> Any:
+    if isinstance(source, Path):
+        return FiniteMDP.load
+    if not isinstance(source, EnvSpec):
+        return source if callable(source) else None
+    if source.namespace == "ucbq" and source.name in BUILDERS:
+        return BUILDERS[source.name]
+    creator = source.entry_point
+    return load_env_creator(creator) if isinstance(creator, str) else creator
+
+
+def _make(source: Any, options: dict[str, Any], folder: Path, unlimited: bool) -> Any:
+    creator = _creator(source)
+    known = inspect.signature(creator).parameters if creator else {}
+    if not (creator and takes_any_option(creator)):
+        if "reward_range" not in known:
+            options.pop("reward_range", None)  # it is meant for the agents
+        if options and not creator:
+            raise ValueError(f"An env that is already built takes no options: {brief(options)}.")
+        name = getattr(source, "id", getattr(source, "__name__", "file"))
+        for option in options.keys() - {"render_mode"}:
+            check_choice(f"{name} option", option, known)
+    if isinstance(source, Path):
+        return FiniteMDP.load(source, **options)
+    if not isinstance(source, EnvSpec):
+        return source(**options) if creator else source
     try:
-        return gym.make(name, max_episode_steps=-1 if unlimited else None, **options)
+        return gym.make(source.id, max_episode_steps=-1 if unlimited else None, **options)
     except (LookupError, AssertionError, TypeError, ValueError) as error:
-        raise ValueError(f"{name} cannot be made with the options {options}: {error}") from error
+        raise ValueError(
+            f"{source.id} cannot be made with the options {brief(options)}: {error}"
+        ) from error
 
 
 def _is_tabular(entry_point: Any) -> bool:
     return "toy_text" in str(entry_point) or "FiniteMDPEnv" in str(entry_point)
-
-
-def _check_options(name: str, options: dict[str, Any], creator: Any) -> None:
-    if not takes_any_option(creator):
-        for option in options:
-            check_choice(f"{name} option", option, inspect.signature(creator).parameters)

@@ -2,150 +2,241 @@
 
 import itertools
 import math
-import os
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ucbq_gym._atomic import atomic_write
-from ucbq_gym._checks import check_count
+from ucbq_gym._checks import brief, check_count
 from ucbq_gym._imports import import_extra
-from ucbq_gym.agents.registry import find_agent
-from ucbq_gym.mdp.io.files import EXTENSIONS
-from ucbq_gym.regret.simulation import MEASURES
-from ucbq_gym.studies.description import MAX_SEEDS, VERSION, Entry, Study
-from ucbq_gym.studies.executors import Workers
-from ucbq_gym.studies.runs import Run, applies, identity, pack, plan
+from ucbq_gym._types import AnyPath
+from ucbq_gym._warn import warn
+from ucbq_gym.studies import writing
+from ucbq_gym.studies.configs import pack_agent
+from ucbq_gym.studies.description import MAX_SEEDS, Entry, Study, describe
+from ucbq_gym.studies.executors import Workers, WorkersLostError
+from ucbq_gym.studies.planning import applies, expand, plan
+from ucbq_gym.studies.runs import Run, group, identity, total
+from ucbq_gym.studies.shipping import unpack
+from ucbq_gym.studies.sources import agent_creator
 
 _FIRST_TUNING_SEED = 1_000_000
 
 
+@dataclass(frozen=True, repr=False)
+class Tuned:
+    """A study in which each agent has its best options for each env and γ. `compare` runs it.
+
+    Attributes:
+        seeds: those that it was tuned on, none of which `compare` then uses.
+        trials: each search's trials in order, by (env, gamma, agent), as (options, mean). The
+            first is the defaults, and the mean of one that failed is NaN.
+    """
+
+    study: Study
+    seeds: tuple[int, ...]
+    trials: dict[tuple[str, float, str], list[tuple[dict[str, Any], float]]]
+
+    def __repr__(self) -> str:
+        return f"<Tuned: {len(self.trials)} searches; see summary(), or pass it to compare>"
+
+    @property
+    def measure(self) -> str:
+        return self.study.measure
+
+    @property
+    def agents(self) -> list[dict[str, Any]]:
+        """The tuned agents as `compare` takes them, each limited to its env and γ."""
+        return [writing.as_table(agent) for agent in self.study.agents]
+
+    def summary(self) -> list[dict[str, Any]]:
+        """For each search: the mean with the defaults, the best mean, and the options for it."""
+        rows = []
+        for (env, gamma, agent), trials in self.trials.items():
+            options, best = _best(trials, self.measure)
+            row = {"env": env, "gamma": gamma, "agent": agent}
+            rows.append({**row, "default": trials[0][1], "tuned": best, "options": dict(options)})
+        return rows
+
+    def save(self, path: AnyPath) -> None:
+        """Write a study file. Your classes and env builders must then be in modules."""
+        count = max(map(len, self.trials.values()))
+        note = f"Tuned with {count} trials for each agent, env and gamma, on seeds"
+        writing.write_study(self.study, Path(path), f"{note} {list(self.seeds)}.")
+
+
+def tune(
+    envs: Any = None,
+    agents: Any = None,
+    *,
+    gamma: Any = None,
+    steps: float | str | None = None,
+    seeds: Any = None,
+    measure: str | None = None,
+    trials: int = 30,
+    tuning_seeds: int = 3,
+    out: AnyPath | None = None,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], object] | None = None,
+) -> Tuned:
+    """Search each agent's ``search_space`` for each env and γ, with an equal budget.
+
+    It seeks the least mean regret, or for ``measure="reward"`` the most reward. Options that you
+    give are not searched. The other arguments are those of `compare`, which takes the result.
+
+    Args:
+        seeds: those that the tuned study will report. Tuning uses others.
+        trials: how many settings each search tries. The first is the agent's defaults.
+        tuning_seeds: how many runs each trial averages.
+        out: a new .toml file to write the tuned study to.
+        progress: called with the numbers of trials done and wanted.
+    """
+    optuna = import_extra("optuna", "tune", "Tuning")
+    workers = Workers(jobs, executor, scheduler)
+    trials = check_count("trials", trials, 1, 100_000)
+    count = check_count("tuning seeds", tuning_seeds, 1, MAX_SEEDS)
+    given = {"agents": agents, "gamma": gamma, "steps": steps, "seeds": seeds, "measure": measure}
+    study = expand(describe(envs, **given))
+    if out is not None:
+        writing.check_writable(study, Path(out))
+    unused = (seed for seed in itertools.count(_FIRST_TUNING_SEED) if seed not in study.seeds)
+    own_seeds = tuple(itertools.islice(unused, count))
+    verbosity = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        searches = _searches(replace(study, seeds=own_seeds), optuna)
+        with workers:
+            _search(searches, trials, workers, progress or (lambda *_: None))
+    finally:
+        optuna.logging.set_verbosity(verbosity)
+    agents = tuple(search.tuned(study.measure) for search in searches)
+    history = {group(search.runs[0].config): search.trials for search in searches}
+    tuned = Tuned(replace(study, agents=agents), own_seeds, history)
+    if out is not None:
+        tuned.save(out)
+    return tuned
+
+
 @dataclass
-class Search:
+class _Search:
     """The search for one agent's options on one env at one discount."""
 
     agent: Entry
     kind: Any
+    space: dict[str, Any]
     runs: list[Run]
     optimiser: Any
-    scores: list[tuple[float, dict[str, Any]]] = field(default_factory=list)
-    error: str = ""
+    trials: list[tuple[dict[str, Any], float]] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
 
-    @property
-    def space(self) -> dict[str, Any]:
-        declared = getattr(self.kind, "search_space", {})
-        return {name: span for name, span in declared.items() if name not in self.agent.options}
+    def runs_with(self, choice: dict[str, Any]) -> list[Run]:
+        """No runs, if that choice has been tried: its seeds would give the same again."""
+        if any(options == choice for options, _ in self.trials):
+            return []
+        first = self.runs[0]
+        extra = unpack(first.agent)[1].keys() - self.agent.options.keys()  # from the env
+        options = {name: first.config["agent"]["options"][name] for name in extra}
+        packed = pack_agent(self.kind, {**options, **self.agent.options, **choice})
+        agent = {key: value for key, value in first.config["agent"].items() if key != "revision"}
+        return [Run({**run.config, "agent": agent}, run.env, packed, 1) for run in self.runs]
 
-    @property
-    def best(self) -> tuple[float, dict[str, Any]]:
-        return min(self.scores, key=lambda score: score[0])
-
-
-def tune(
-    study: Study,
-    out: Path,
-    trials: int,
-    n_seeds: int,
-    workers: Workers,
-    progress: Callable[[int, int], object],
-) -> list[Search]:
-    """Write the tuned study to ``out``. Each search's first trial is the agent's defaults."""
-    optuna = import_extra("optuna", "tune", "Tuning")
-    toml = import_extra("tomli_w", "tune", "Tuning")
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    trials = check_count("trials", trials, 1, 100_000)
-    if out.suffix.lower() != ".toml" or out.exists() or not out.parent.is_dir():
-        raise ValueError(f"Cannot write {out}: give a new .toml file, in a folder that exists.")
-    unused = (seed for seed in itertools.count(_FIRST_TUNING_SEED) if seed not in study.seeds)
-    seeds = tuple(itertools.islice(unused, check_count("tuning seeds", n_seeds, 1, MAX_SEEDS)))
-    searches = _searches(replace(study, seeds=seeds), optuna)
-    with workers:
-        for index in range(trials):
-            progress(index, trials)
-            _run_trials([s for s in searches if s.space or not index], workers, defaults=not index)
-    progress(trials, trials)
-    for search in searches:
-        if math.isinf(search.best[0]):
-            raise ValueError(f"Every trial of {search.agent.label!r} failed: {search.error}")
-    note = f"# Tuned with {trials} trials for each agent, env and gamma, on seeds {list(seeds)}.\n"
-    with atomic_write(out) as file:
-        file.write((note + toml.dumps(_document(study, searches, out))).encode())
-    return searches
+    def tuned(self, measure: str) -> Entry:
+        where = f"{self.agent.label!r} on {self.runs[0].config['env']['label']!r}"
+        if all(math.isnan(mean) for _, mean in self.trials):
+            raise ValueError(f"Every trial of {where} failed: {self.errors[0]}")
+        if self.errors:
+            warn(f"{len(self.errors)} trial(s) of {where} failed. The first: {self.errors[0]}")
+        best = _best(self.trials, measure)[0]
+        lists = {**self.agent.lists, **dict.fromkeys(best, "fixed")}
+        return replace(self.agent, options={**self.agent.options, **best}, lists=lists)
 
 
-def _searches(study: Study, optuna: Any) -> list[Search]:
+def _searches(study: Study, optuna: Any) -> list[_Search]:
     groups: dict[tuple[Any, ...], list[Run]] = {}
     for run in plan(study, references=False):
-        groups.setdefault(identity(run.config)[:3], []).append(run)
+        groups.setdefault(group(run.config), []).append(run)
+    kinds = [agent_creator(agent, study.folder, *study.import_from) for agent in study.agents]
     return [
-        Search(
+        _Search(
             replace(agent, envs=(env.label,), gammas=(gamma,)),
-            find_agent(agent.source, study.folder),
+            kind,
+            _space(agent, kind),
             groups[env.label, gamma, agent.label],
             optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0)),
         )
         for env in study.envs
         for gamma in env.gammas or study.gammas
-        for agent in study.agents
+        for agent, kind in zip(study.agents, kinds, strict=True)
         if applies(agent, env, gamma)
     ]
 
 
-def _run_trials(searches: list[Search], workers: Workers, defaults: bool) -> None:
+def _space(agent: Entry, kind: Any) -> dict[str, Any]:
+    given = {*agent.options, *getattr(kind, "keywords", ())}  # a partial has fixed those
+    declared = getattr(getattr(kind, "func", kind), "search_space", {})
+    for name, span in declared.items():
+        is_range = isinstance(span, tuple) and len(span) == 2
+        is_range = is_range and all(isinstance(end, int | float) for end in span)
+        if not (span[0] <= span[1] if is_range else isinstance(span, list) and span):
+            raise ValueError(
+                f"search_space[{name!r}] of {agent.label!r} must be (low, high) or a list of "
+                f"choices, got {brief(span)}."
+            )
+    return {name: span for name, span in declared.items() if name not in given}
+
+
+def _search(
+    searches: list[_Search], trials: int, workers: Workers, progress: Callable[[int, int], object]
+) -> None:
+    workers.check([search.runs[0] for search in searches])
+    for index in range(trials):
+        progress(index, trials)
+        try:
+            _run_trials([s for s in searches if s.space or not index], workers, defaults=not index)
+        except WorkersLostError as error:
+            if not index:
+                raise
+            warn(f"{error} The result is the best of the first {index} of {trials} trials.")
+            return
+    progress(trials, trials)
+
+
+def _run_trials(searches: list[_Search], workers: Workers, defaults: bool) -> None:
     """One trial of every search, side by side. Lockstep keeps the outcome free of timing."""
     trials = [None if defaults else search.optimiser.ask() for search in searches]
-    choices, runs = [], []
-    for search, trial in zip(searches, trials, strict=True):
-        space = {} if defaults else search.space
-        choices.append({name: _suggest(trial, name, span) for name, span in space.items()})
-        agent = pack((search.kind, {**search.agent.options, **choices[-1]}), search.kind)
-        runs += [replace(run, agent=agent) for run in search.runs]
-    records = {identity(record["config"]): record for record in workers.run(runs)}
-    for search, trial, choice in zip(searches, trials, choices, strict=True):
-        own = [records[identity(run.config)] for run in search.runs]
+    choices = [
+        {name: _suggest(trial, name, span) for name, span in search.space.items() if trial}
+        for search, trial in zip(searches, trials, strict=True)
+    ]
+    batches = [search.runs_with(choice) for search, choice in zip(searches, choices, strict=True)]
+    finished = workers.run([run for batch in batches for run in batch])
+    records = {identity(record["config"]): record for record in finished}
+    for search, trial, choice, batch in zip(searches, trials, choices, batches, strict=True):
+        own = [records[identity(run.config)] for run in batch]
         errors = [record["error"] for record in own if "error" in record]
-        if errors:
-            score, search.error = math.inf, errors[0]
+        search.errors += errors[:1]
+        if own:
+            mean = math.nan if errors else sum(map(total, own)) / len(own)
         else:
-            metric = MEASURES[own[0]["config"]["measure"]][0]
-            score = sum(record["curves"][metric][-1] for record in own) / len(own)
-        search.scores.append((score, choice))
+            mean = next(mean for options, mean in search.trials if options == choice)
+        search.trials.append((choice, mean))
         if trial is not None:
-            search.optimiser.tell(trial, score)
+            search.optimiser.tell(trial, _loss(mean, search.runs[0].config["measure"]))
 
 
 def _suggest(trial: Any, name: str, span: Any) -> Any:
-    if isinstance(span, list):
-        return trial.suggest_categorical(name, span)
-    if not isinstance(span, tuple) or len(span) != 2:
-        raise ValueError(f"search_space[{name!r}] must be (low, high) or a list, got {span!r}.")
+    if isinstance(span, list):  # by position, since Optuna takes only scalars for choices
+        return span[trial.suggest_categorical(name, range(len(span)))]
     whole = all(isinstance(end, int) for end in span)
     return (trial.suggest_int if whole else trial.suggest_float)(name, *span, log=span[0] > 0)
 
 
-def _document(study: Study, searches: list[Search], out: Path) -> dict[str, Any]:
-    def table(entry: Entry, name: str, options: dict[str, Any]) -> dict[str, Any]:
-        narrowed = {"gamma": entry.gammas, "steps": entry.steps, "envs": entry.envs}
-        return {
-            "name": name,
-            "label": entry.label,
-            **{key: value for key, value in narrowed.items() if value is not None},
-            "options": {key: value for key, value in options.items() if value is not None},
-        }
+def _loss(mean: float, measure: str) -> float:
+    return math.inf if math.isnan(mean) else -mean if measure == "reward" else mean
 
-    def relocated(name: str) -> str:
-        is_file = name.lower().endswith(EXTENSIONS)
-        return os.path.relpath(study.folder / name, out.parent) if is_file else name
 
-    return {
-        "version": VERSION,
-        "gamma": study.gammas,
-        "steps": study.steps,
-        "seeds": study.seeds,
-        "measure": study.measure,
-        "envs": [table(env, relocated(env.source), env.options) for env in study.envs],
-        "agents": [
-            table(s.agent, s.agent.source, {**s.agent.options, **s.best[1]}) for s in searches
-        ],
-    }
+def _best(trials: list[tuple[dict[str, Any], float]], measure: str) -> tuple[dict[str, Any], float]:
+    return min(trials, key=lambda trial: _loss(trial[1], measure))

@@ -1,0 +1,167 @@
+"""Turning a study into a list of validated runs."""
+
+import contextlib
+import functools
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from ucbq_gym._checks import check_choice
+from ucbq_gym._types import AnyEnv
+from ucbq_gym.agents.base import option_defaults
+from ucbq_gym.mdp.kernels import NoKernelError, read_kernel
+from ucbq_gym.mdp.model import FiniteMDP
+from ucbq_gym.mdp.outcomes import MAX_REWARD
+from ucbq_gym.regret.drivers import follows_kernel
+from ucbq_gym.regret.simulation import make_driver, simulate
+from ucbq_gym.studies import sweeps
+from ucbq_gym.studies.configs import agent_config, env_config, pack_agent, pack_env
+from ucbq_gym.studies.description import Entry, Study
+from ucbq_gym.studies.reward_ranges import find_reward_range
+from ucbq_gym.studies.runs import REFERENCE, Run, build
+from ucbq_gym.studies.shipping import Packed, unpack
+from ucbq_gym.studies.sources import NO_KERNEL, agent_creator, env_creator, make_env
+
+MAX_RUNS = 1_000_000
+_TRIAL_STEPS = 200
+
+
+def expand(study: Study) -> Study:
+    """The same study with a row for each value of each sweep."""
+    folders, envs, agents = (study.folder, *study.import_from), [], []
+    names: dict[str, list[str]] = {}  # the rows that an agent's ``envs`` can mean by each label
+    for entry in study.envs:
+        with _naming(f"Env {entry.label!r}"):
+            creator = functools.partial(env_creator, entry, *folders)
+            rows = sweeps.expand(entry, creator, lambda row: _Setting(study, row))
+        envs += rows
+        for row in rows:
+            for name in {row.family or row.label, entry.label}:
+                names.setdefault(name, []).append(row.label)
+    names.update({row.label: [row.label] for row in envs})
+    setting = functools.cache(lambda index: _Setting(study, envs[index]))
+    for entry in study.agents:
+        if entry.envs:
+            labels = [
+                row for name in entry.envs for row in names[check_choice("env label", name, names)]
+            ]
+            entry = replace(entry, envs=tuple(labels))
+        cells = [(i, g) for i, env in enumerate(envs) for g in env.gammas or study.gammas]
+        cells = [(index, gamma) for index, gamma in cells if applies(entry, envs[index], gamma)]
+        if not cells:
+            raise ValueError(f"The agent {entry.label!r} is limited to a gamma that no env has.")
+
+        def attempt(row: Entry, cell: tuple[int, float] = cells[0]) -> None:
+            setting(cell[0]).rehearse(row, cell[1])
+
+        with _naming(f"Agent {entry.label!r}"):
+            creator = functools.partial(agent_creator, entry, *folders)
+            agents += sweeps.expand(entry, creator, attempt)
+    return replace(study, envs=tuple(envs), agents=tuple(agents))
+
+
+def plan(study: Study, *, references: bool = True) -> list[Run]:
+    """Build every env and agent of an expanded study, so that nothing starts unless all can."""
+    cells = [(env, gamma) for env in study.envs for gamma in env.gammas or study.gammas]
+    per_seed = sum(applies(agent, *cell) for cell in cells for agent in study.agents)
+    if (count := per_seed * len(study.seeds)) > MAX_RUNS:
+        raise ValueError(f"The study has {count:,} runs; the limit is {MAX_RUNS:,}. Split it.")
+    _check_labels("env", [(env.label, gamma) for env, gamma in cells])
+    runs = []
+    for entry in study.envs:
+        with _naming(f"Env {entry.label!r}"):
+            setting = _Setting(study, entry)
+        for gamma in entry.gammas or study.gammas:
+            agents = [agent for agent in study.agents if applies(agent, entry, gamma)]
+            _check_labels("agent", [(agent.label, gamma) for agent in agents])
+            if agents and references:
+                agents.append(Entry("random", REFERENCE))
+            for agent in agents:
+                with _naming(f"Agent {agent.label or 'random'!r} on {entry.label!r}"):
+                    runs += setting.runs(agent, gamma)
+    return runs
+
+
+def applies(agent: Entry, env: Entry, gamma: float) -> bool:
+    return env.label in (agent.envs or [env.label]) and gamma in (agent.gammas or [gamma])
+
+
+class _Setting:
+    """One env of a study, ready for agents. Only copies of the user's objects are ever run."""
+
+    def __init__(self, study: Study, entry: Entry) -> None:
+        self.study, self.entry, self.steps = study, entry, entry.steps or study.steps
+        env = self._make_env()
+        self.mdp = _kernel(env, study.measure)
+        self.packed = pack_env(env, self.mdp)
+        self.config = env_config(entry, self.packed, self.mdp, self._make_env)
+        self.env: AnyEnv = unpack(self.packed)
+
+    def runs(self, agent: Entry, gamma: float) -> list[Run]:
+        seeds = (0,) if agent.label == REFERENCE else self.study.seeds
+        agent, kind, packed = self._prepare(agent)
+        make = functools.partial(build, packed, self.env, gamma, self.steps)
+        shared = {"env": self.config, "gamma": gamma, "measure": self.study.measure}
+        shared.update(steps=self.steps, agent=agent_config(agent, kind, packed, lambda: make(0)))
+        # This also compiles, once, what the workers then load from the cache.
+        make_driver(self.env, make(seeds[0]), seeds[0]).advance(0, exact=False)
+        return [Run({**shared, "seed": seed}, self.packed, packed) for seed in seeds]
+
+    def rehearse(self, agent: Entry, gamma: float) -> None:
+        """Raise if the agent cannot be built and take a few steps."""
+        env, seed = unpack(self.packed), self.study.seeds[0]
+        built = build(self._prepare(agent)[2], env, gamma, self.steps, seed)
+        measure = "action-gap" if self.mdp else "reward"
+        simulate(env, built, min(self.steps, _TRIAL_STEPS), seed=seed, measure=measure)
+
+    def _make_env(self) -> AnyEnv:
+        study = self.study
+        flatten = study.measure == "reward"
+        return make_env(self.entry, study.folder, *study.import_from, flatten=flatten)
+
+    def _prepare(self, agent: Entry) -> tuple[Entry, Any, Packed]:
+        if fixed := {"gamma", "seed"} & agent.options.keys():
+            raise ValueError(
+                f"The study sets {min(fixed)}; leave it out of the agent's options, and list "
+                "its values in the study's gamma or seeds."
+            )
+        kind = agent_creator(agent, self.study.folder, *self.study.import_from)
+        options = dict(agent.options)
+        if agent.label == REFERENCE and not (self.mdp and follows_kernel(self.env)):
+            # Rewards may be noisy, and the random policy ignores them.
+            options["reward_range"] = (-MAX_REWARD, MAX_REWARD)
+        elif not self.mdp and "reward_range" in option_defaults(kind).keys() - options.keys():
+            options["reward_range"] = self._reward_range
+            agent = replace(agent, options=options)
+        return agent, kind, pack_agent(kind, options)
+
+    @functools.cached_property
+    def _reward_range(self) -> tuple[float, float]:
+        return find_reward_range(unpack(self.packed), self.entry)
+
+
+def _kernel(env: AnyEnv, measure: str) -> FiniteMDP | None:
+    try:
+        return read_kernel(env)
+    except NoKernelError as error:
+        if measure != "reward":
+            raise ValueError(f"{error} {NO_KERNEL}") from None
+        return None
+
+
+@contextlib.contextmanager
+def _naming(context: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{context}: {error}") from error
+
+
+def _check_labels(kind: str, labels: list[tuple[str, float]]) -> None:
+    for (label, _), count in Counter(labels).items():
+        if count > 1:
+            raise ValueError(
+                f"Two {kind}s have the label {label!r}. Give each its own, as in first=name, or "
+                f"for an object {{'name': your_{kind}, 'label': 'first'}}."
+            )
