@@ -152,7 +152,7 @@ def test_a_folder_keeps_the_order_and_the_commands(tmp_path):
         f"ucbq compare Chain --agents random,slow-switch {shared.format('7,')}",
     ]
     used = stored.runs[0]["config"]["agent"]["used"]
-    assert (used["gamma"], used["horizon"], used["tie_break"]) == (0.9, 500, "random")
+    assert (used["horizon"], used["tie_break"]) == (500, "random") and used["bonus"] > 0
 
 
 def test_a_failed_report_loses_no_run(tmp_path, monkeypatch):

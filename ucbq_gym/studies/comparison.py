@@ -14,6 +14,7 @@ from ucbq_gym._warn import warn
 from ucbq_gym.studies import commands, resuming
 from ucbq_gym.studies.description import describe
 from ucbq_gym.studies.executors import Workers, WorkersLostError
+from ucbq_gym.studies.notices import Announcer
 from ucbq_gym.studies.planning import expand, plan
 from ucbq_gym.studies.report import ReportWarning, write_report
 from ucbq_gym.studies.results import Results
@@ -47,7 +48,8 @@ def compare(
     Args:
         envs: one or a list of ids, paths, ``"module:Name"``, envs or MDPs; or a TOML study file
             or the result of `tune`, which the other arguments then override. Defaults to RiverSwim.
-        agents: one or a list of names, ``"module:Name"`` or classes. Envs and agents take options
+        agents: one or a list of names, ``"module:Name"``, classes, policy arrays or functions
+            from an observation to an action or to probabilities. Envs and agents take options
             and labels as ``"label=name(option=value)"``, or as a dict with the keys ``name``,
             ``label`` and ``options``. A list of values for an option is a sweep, as in
             ``"ucb-q(bonus=[0.1, 1])"``. Defaults to slow-switch, ucb-q and q-learning.
@@ -82,10 +84,14 @@ def compare(
                 workers.check(missing := runs)
             records = {identity(each["config"]): each for each in folder.records} if folder else {}
             done = len(counted & records.keys())
+            announcer = Announcer()
+            for key in filter(records.__contains__, wanted):
+                announcer.announce(records[key], is_new=False)
             if progress:
                 progress(done, len(counted))
             for record in _run(missing, workers, folder):
                 records[key := identity(record["config"])] = record
+                announcer.announce(record)
                 if progress and key in counted:
                     progress(done := done + 1, len(counted))
         results = Results([records[key] for key in wanted], study.measure)

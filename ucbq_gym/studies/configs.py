@@ -11,11 +11,12 @@ from ucbq_gym._checks import brief
 from ucbq_gym._fingerprint import Fingerprint, Named, fingerprint
 from ucbq_gym._types import AnyEnv
 from ucbq_gym.agents.interface import calibrated_default, options_used, revision
+from ucbq_gym.agents.outside import OutsideAgent
 from ucbq_gym.agents.registry import AGENTS
 from ucbq_gym.envs.finite import FiniteMDPEnv
 from ucbq_gym.mdp.kernels import layers
 from ucbq_gym.mdp.model import FiniteMDP
-from ucbq_gym.regret.drivers import follows_kernel, time_limit
+from ucbq_gym.regret.stack import follows_kernel, time_limit
 from ucbq_gym.studies.description import Entry
 from ucbq_gym.studies.runs import as_json
 from ucbq_gym.studies.shipping import Packed, pack, unpack
@@ -27,7 +28,7 @@ _ONLOOKERS = (
     gym.wrappers.PassiveEnvChecker,
     gym.wrappers.RecordEpisodeStatistics,
 )
-_NOT_SETTINGS = {"env", "spec", "_cached_spec", "_np_random", "_np_random_seed"}
+_NOT_SETTINGS = {"env", "spec", "_cached_spec", "_np_random", "_np_random_seed", "_ucbq_bookmark"}
 
 
 def pack_env(env: AnyEnv, mdp: FiniteMDP | None) -> Packed:
@@ -73,8 +74,11 @@ def env_config(
 def agent_config(entry: Entry, kind: Any, packed: Packed, make: Callable[[], Any]) -> Any:
     """``make`` builds a copy of the agent, always with the same seed."""
     agent = make()
+    if kind is OutsideAgent:
+        found = fingerprint(Named({"its policy": agent.policy}))
+        return {**_labels(entry), "name": "fixed policy", "used": {}, **_code(found, packed)}
     name = next((key for key, cls in AGENTS.items() if cls is kind), None)
-    used = {key: _shown(value) for key, value in options_used(agent).items() if key != "seed"}
+    used = {key: _shown(value) for key, value in options_used(agent).items()}
     config = {
         **_labels(entry),
         "name": name or getattr(kind, "__qualname__", type(kind).__name__),

@@ -1,6 +1,7 @@
 """What a study runs, from Python values, command-line text or a TOML file."""
 
 import ast
+import numbers
 import os
 import re
 import tomllib
@@ -14,8 +15,9 @@ import numpy as np
 from ucbq_gym._checks import brief, check_choice, check_count, check_gamma
 from ucbq_gym._text import read_text
 from ucbq_gym.agents.registry import AGENTS
-from ucbq_gym.mdp.io.files import EXTENSIONS
-from ucbq_gym.regret.simulation import MAX_STEPS, MEASURES
+from ucbq_gym.mdp.io.files import is_path
+from ucbq_gym.regret.result import MEASURES
+from ucbq_gym.regret.simulation import MAX_STEPS
 
 VERSION = 1
 MAX_SEEDS = 100_000
@@ -87,7 +89,7 @@ def describe(envs: Any, **given: Any) -> Study:
         settings["envs"] = listed
     settings.update({key: value for key, value in given.items() if value is not None})
     study = Study(
-        tuple(read_entry(env, "env") for env in _as_list(settings["envs"])),
+        tuple(read_entry(env, "env", folder) for env in _as_list(settings["envs"])),
         tuple(read_entry(agent, "agent") for agent in _agents(settings["agents"])),
         _gammas(settings["gamma"]),
         _steps(settings["steps"]),
@@ -101,21 +103,26 @@ def describe(envs: Any, **given: Any) -> Study:
     return study
 
 
-def read_entry(item: Any, kind: str) -> Entry:
+def read_entry(item: Any, kind: str, folder: Path = Path()) -> Entry:
     """Read ``label=name(option=value, ...)``, a table with those keys, a path or an object."""
     if isinstance(item, Entry):
         return item
-    if isinstance(item, Mapping):
-        return _read_table(item, kind)
-    if kind == "env" and (isinstance(item, os.PathLike) or _is_path(item, EXTENSIONS)):
-        label, _, path = str(item).partition("=")
-        if path and not os.path.exists(item) and _is_path(path, EXTENSIONS) and label.strip():
-            return Entry(path.strip(), label.strip())
+    if isinstance(item, Mapping) and not (kind == "env" and _holds_outcomes(item)):
+        return _read_table(item, kind, folder)
+    if isinstance(item, os.PathLike):
         return Entry(str(item), Path(item).stem, stem=Path(item).stem)
     if not isinstance(item, str):
         spec = getattr(getattr(item, "unwrapped", None), "spec", None)
-        name = spec.id if spec else getattr(item, "__name__", type(item).__name__)
+        name = spec.id if spec else getattr(item, "__name__", None)
+        is_array = kind == "agent" and isinstance(item, list | tuple | np.ndarray)
+        name = name if isinstance(name, str) else "policy" if is_array else type(item).__name__
         return Entry(item, name, stem=name)
+    if kind == "env" and is_path(item) and not item.endswith(")"):
+        label, _, path = (part.strip() for part in item.partition("="))
+        if not (label and path) or os.path.exists(folder / item):
+            return Entry(item, Path(item).stem, stem=Path(item).stem)
+        if is_path(path):
+            return Entry(path, label)
     if not (parts := _SPEC.fullmatch(item.strip())):
         raise ValueError(
             f"Cannot read the {kind} {brief(item)}. Write label=name(option=value, ...)."
@@ -123,12 +130,12 @@ def read_entry(item: Any, kind: str) -> Entry:
     name, (options, lists) = parts["name"].strip(), _options(parts["options"] or "")
     if parts["label"] and parts["label"].strip():
         return Entry(name, parts["label"].strip(), options, lists=lists)
-    stem = Path(name).stem if _is_path(name, EXTENSIONS) else name.rpartition(":")[2]
+    stem = Path(name).stem if kind == "env" and is_path(name) else name.rpartition(":")[2]
     return Entry(name, with_options(stem, options), options, stem=stem, lists=lists)
 
 
 def is_study_file(item: Any) -> bool:
-    return _is_path(item, (".toml",))
+    return isinstance(item, str | os.PathLike) and str(item).lower().endswith(".toml")
 
 
 def with_options(name: str, options: Mapping[str, Any]) -> str:
@@ -138,14 +145,20 @@ def with_options(name: str, options: Mapping[str, Any]) -> str:
     return f"{name}({listed})" if options else name
 
 
-def _read_table(item: Mapping[str, Any], kind: str) -> Entry:
+def _holds_outcomes(item: Mapping[Any, Any]) -> bool:
+    """Whether it is a dict of columns or a toy-text ``P``, and no env's name and options."""
+    is_text = [isinstance(value, str | int | float) for value in item.values()]
+    return "name" not in item and bool(item) and not any(is_text) and "options" not in item
+
+
+def _read_table(item: Mapping[str, Any], kind: str, folder: Path) -> Entry:
     groups = ("options", "sweep", "fixed")
     keys = ["name", "label", *groups, "family", "gamma", "steps" if kind == "env" else "envs"]
     for key in item:
         check_choice(f"{kind} key", key, keys)
     if "name" not in item or not all(isinstance(item.get(key, {}), Mapping) for key in groups):
         raise ValueError(f"The {kind} {brief(item)} needs a name, and its options in a table.")
-    base = read_entry(item["name"], kind)
+    base = read_entry(item["name"], kind, folder)
     more = {name: value for key in groups for name, value in item.get(key, {}).items()}
     if len(more) < sum(len(item.get(key, {})) for key in groups):
         raise ValueError(f"The {kind} {base.label!r} has an option twice. Give each once.")
@@ -170,6 +183,9 @@ def _read_table(item: Mapping[str, Any], kind: str) -> Entry:
 
 def _agents(value: Any) -> list[Any]:
     listed = _split(value) if isinstance(value, str) else _as_list(value)
+    is_table = isinstance(value, np.ndarray) and value.dtype.kind in "iuf"
+    if is_table or (listed and all(isinstance(item, numbers.Integral) for item in listed)):
+        return [value]  # one policy
     return [
         each
         for agent in listed
@@ -235,10 +251,6 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if is_many else [value]
 
 
-def _is_path(item: Any, extensions: tuple[str, ...]) -> bool:
-    return isinstance(item, str | os.PathLike) and str(item).lower().endswith(extensions)
-
-
 def _numbers(value: Any) -> list[Any]:
     return [_value(part) for part in _split(value)] if isinstance(value, str) else _as_list(value)
 
@@ -261,8 +273,8 @@ def _steps(value: Any) -> int:
 
 def _seeds(value: Any) -> tuple[int, ...]:
     """A number n means seeds 0 to n − 1; a list means those seeds."""
-    numbers = _numbers(value)
+    given = _numbers(value)
     is_list = "," in value if isinstance(value, str) else np.ndim(value) > 0
-    if len(numbers) == 1 and not is_list:
-        return tuple(range(check_count("seeds", numbers[0], 1, MAX_SEEDS)))
-    return _distinct("seeds", [check_count("A seed", seed, 0) for seed in numbers])
+    if len(given) == 1 and not is_list:
+        return tuple(range(check_count("seeds", given[0], 1, MAX_SEEDS)))
+    return _distinct("seeds", [check_count("A seed", seed, 0) for seed in given])

@@ -16,7 +16,7 @@ import numpy as np
 from ucbq_gym._checks import brief
 from ucbq_gym._warn import warn
 from ucbq_gym.mdp.kernels import layers
-from ucbq_gym.regret.simulation import MEASURES
+from ucbq_gym.regret.result import MEASURES
 from ucbq_gym.studies.executors import Workers
 from ucbq_gym.studies.runs import REFERENCE, Group, Record, Run, group, runs_of
 from ucbq_gym.studies.shipping import unpack

@@ -7,21 +7,33 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import gymnasium as gym
+
 from ucbq_gym._checks import check_choice
 from ucbq_gym._types import AnyEnv
-from ucbq_gym.agents.base import option_defaults
-from ucbq_gym.mdp.kernels import NoKernelError, read_kernel
+from ucbq_gym.agents.building import option_defaults
+from ucbq_gym.agents.outside import OutsideAgent
+from ucbq_gym.mdp.kernels import NoKernelError, layers, read_dynamics, read_kernel
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.mdp.outcomes import MAX_REWARD
-from ucbq_gym.regret.drivers import follows_kernel
-from ucbq_gym.regret.simulation import make_driver, simulate
+from ucbq_gym.regret.simulation import rehearse, simulate
+from ucbq_gym.regret.stack import follows_kernel
 from ucbq_gym.studies import sweeps
 from ucbq_gym.studies.configs import agent_config, env_config, pack_agent, pack_env
 from ucbq_gym.studies.description import Entry, Study
+from ucbq_gym.studies.notices import listen
+from ucbq_gym.studies.policies import is_policy, read_policy
 from ucbq_gym.studies.reward_ranges import find_reward_range
 from ucbq_gym.studies.runs import REFERENCE, Run, build
 from ucbq_gym.studies.shipping import Packed, unpack
-from ucbq_gym.studies.sources import NO_KERNEL, agent_creator, env_creator, make_env
+from ucbq_gym.studies.sources import (
+    NO_KERNEL,
+    agent_creator,
+    env_creator,
+    make_env,
+    numbered,
+    takes,
+)
 
 MAX_RUNS = 1_000_000
 _TRIAL_STEPS = 200
@@ -53,7 +65,7 @@ def expand(study: Study) -> Study:
             raise ValueError(f"The agent {entry.label!r} is limited to a gamma that no env has.")
 
         def attempt(row: Entry, cell: tuple[int, float] = cells[0]) -> None:
-            setting(cell[0]).rehearse(row, cell[1])
+            setting(cell[0]).attempt(row, cell[1])
 
         with _naming(f"Agent {entry.label!r}"):
             creator = functools.partial(agent_creator, entry, *folders)
@@ -76,7 +88,9 @@ def plan(study: Study, *, references: bool = True) -> list[Run]:
             agents = [agent for agent in study.agents if applies(agent, entry, gamma)]
             _check_labels("agent", [(agent.label, gamma) for agent in agents])
             if agents and references:
-                agents.append(Entry("random", REFERENCE))
+                masks = [a.options["action_mask"] for a in agents if "action_mask" in a.options]
+                options = {"action_mask": masks[0]} if masks and not setting.mdp else {}
+                agents.append(Entry("random", REFERENCE, options))
             for agent in agents:
                 with _naming(f"Agent {agent.label or 'random'!r} on {entry.label!r}"):
                     runs += setting.runs(agent, gamma)
@@ -105,20 +119,22 @@ class _Setting:
         shared = {"env": self.config, "gamma": gamma, "measure": self.study.measure}
         shared.update(steps=self.steps, agent=agent_config(agent, kind, packed, lambda: make(0)))
         # This also compiles, once, what the workers then load from the cache.
-        make_driver(self.env, make(seeds[0]), seeds[0]).advance(0, exact=False)
+        with listen():  # the runs will say the same
+            rehearse(self.env, make(seeds[0]), self.study.measure, seeds[0])
         return [Run({**shared, "seed": seed}, self.packed, packed) for seed in seeds]
 
-    def rehearse(self, agent: Entry, gamma: float) -> None:
+    def attempt(self, agent: Entry, gamma: float) -> None:
         """Raise if the agent cannot be built and take a few steps."""
         env, seed = unpack(self.packed), self.study.seeds[0]
         built = build(self._prepare(agent)[2], env, gamma, self.steps, seed)
-        measure = "action-gap" if self.mdp else "reward"
-        simulate(env, built, min(self.steps, _TRIAL_STEPS), seed=seed, measure=measure)
+        simulate(env, built, min(self.steps, _TRIAL_STEPS), seed=seed, measure="reward")
 
     def _make_env(self) -> AnyEnv:
         study = self.study
         flatten = study.measure == "reward"
-        return make_env(self.entry, study.folder, *study.import_from, flatten=flatten)
+        env = make_env(self.entry, study.folder, *study.import_from, flatten=flatten)
+        self._original_space = numbered(env)
+        return env
 
     def _prepare(self, agent: Entry) -> tuple[Entry, Any, Packed]:
         if fixed := {"gamma", "seed"} & agent.options.keys():
@@ -127,14 +143,26 @@ class _Setting:
                 "its values in the study's gamma or seeds."
             )
         kind = agent_creator(agent, self.study.folder, *self.study.import_from)
+        if is_policy(kind):
+            table = read_policy(kind, agent.options, self.env, self._original_space)
+            return agent, OutsideAgent, pack_agent(OutsideAgent, {"policy": table})
         options = dict(agent.options)
         if agent.label == REFERENCE and not (self.mdp and follows_kernel(self.env)):
             # Rewards may be noisy, and the random policy ignores them.
             options["reward_range"] = (-MAX_REWARD, MAX_REWARD)
-        elif not self.mdp and "reward_range" in option_defaults(kind).keys() - options.keys():
+        elif self._needs_range and "reward_range" in option_defaults(kind).keys() - options.keys():
             options["reward_range"] = self._reward_range
             agent = replace(agent, options=options)
         return agent, kind, pack_agent(kind, options)
+
+    @functools.cached_property
+    def _needs_range(self) -> bool:
+        """Whether the range of rewards must come from somewhere other than a kernel."""
+        is_shaped = any(isinstance(layer, gym.RewardWrapper) for layer in layers(self.env))
+        if self.mdp is None or (is_shaped and self.study.measure == "reward"):
+            return True
+        creator = env_creator(self.entry, self.study.folder, *self.study.import_from)
+        return "reward_range" in self.entry.options and not takes(creator, "reward_range")
 
     @functools.cached_property
     def _reward_range(self) -> tuple[float, float]:
@@ -143,10 +171,10 @@ class _Setting:
 
 def _kernel(env: AnyEnv, measure: str) -> FiniteMDP | None:
     try:
-        return read_kernel(env)
+        return read_kernel(env) if follows_kernel(env) else read_dynamics(env)
     except NoKernelError as error:
         if measure != "reward":
-            raise ValueError(f"{error} {NO_KERNEL}") from None
+            raise NoKernelError(f"{error} {NO_KERNEL}") from None
         return None
 
 

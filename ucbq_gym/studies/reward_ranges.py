@@ -2,11 +2,12 @@
 
 import math
 
+import gymnasium as gym
 import numpy as np
 
 from ucbq_gym._types import AnyEnv
 from ucbq_gym._warn import warn
-from ucbq_gym.agents.base import check_reward_range
+from ucbq_gym.agents.building import check_reward_range
 from ucbq_gym.mdp.kernels import layers, read_spaces
 from ucbq_gym.studies.description import Entry
 
@@ -20,7 +21,10 @@ def find_reward_range(env: AnyEnv, entry: Entry) -> tuple[float, float]:
     """
     if "reward_range" in entry.options:
         return check_reward_range(entry.options["reward_range"])
-    rewards, ends = _play_at_random(env)
+    try:
+        rewards, ends = _play_at_random(env, masked=False)
+    except Exception:  # it may refuse the actions that it forbids
+        rewards, ends = _play_at_random(env, masked=True)
     low, high = min(rewards), max(rewards)
     if (declared := _declared(env)) and declared[0] <= low and high <= declared[1]:
         low, high = declared
@@ -42,15 +46,18 @@ def _declared(env: AnyEnv) -> tuple[float, float] | None:
         span = getattr(layer, "reward_range", None)
         if isinstance(span, tuple | list) and len(span) == 2 and all(map(math.isfinite, span)):
             return float(span[0]), float(span[1])
+        if isinstance(layer, gym.RewardWrapper):
+            break
     return None
 
 
-def _play_at_random(env: AnyEnv) -> tuple[set[float], bool]:
+def _play_at_random(env: AnyEnv, masked: bool) -> tuple[set[float], bool]:
     """The rewards that were paid, and whether an episode terminated."""
     spaces, rng = read_spaces(env), np.random.default_rng(1)
     rewards, ends, (_, info) = set(), False, env.reset(seed=0)
     for draw in rng.random(_STEPS):
-        allowed = np.flatnonzero(info.get("action_mask", np.ones(spaces.n_actions)))
+        is_told = masked and "action_mask" in info
+        allowed = np.flatnonzero(info["action_mask"]) if is_told else range(spaces.n_actions)
         action = int(allowed[int(draw * len(allowed))]) + spaces.action_start
         _, reward, terminated, truncated, info = env.step(action)
         rewards.add(float(reward))

@@ -4,7 +4,7 @@ import importlib
 import json
 import platform
 import traceback
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,11 @@ import numpy as np
 from ucbq_gym._archive import plain
 from ucbq_gym._types import AnyEnv
 from ucbq_gym.agents.interface import revision
+from ucbq_gym.agents.outside import OutsideAgent
 from ucbq_gym.agents.registry import make_agent
-from ucbq_gym.regret.simulation import MEASURES, simulate
+from ucbq_gym.regret.result import MEASURES
+from ucbq_gym.regret.simulation import simulate
+from ucbq_gym.studies.notices import listen
 from ucbq_gym.studies.shipping import Packed, unpack
 
 REFERENCE = ""  # the agent label of the random policy's run, which normalises regret
@@ -54,9 +57,13 @@ def execute(run: Run) -> Record:
     """The run's record. It holds ``error`` instead of curves if the run failed."""
     try:
         is_reference = run.config["agent"]["label"] == REFERENCE
-        measured = _measure_reference(run) if is_reference else _measure(run, run.config["seed"])
+        with listen() as heard:
+            measured = (
+                _measure_reference(run) if is_reference else _measure(run, run.config["seed"])
+            )
     except (Exception, SystemExit) as error:
         return failure(run, error)
+    measured["warnings"] = [text for text in heard if text != measured.get("hint")]
     versions = {"python": platform.python_version()}
     versions.update({name: importlib.import_module(name).__version__ for name in _PACKAGES})
     return {"config": run.config, "versions": versions, **measured}
@@ -74,6 +81,8 @@ def total(record: Record) -> float:
 
 def build(packed: Packed, env: AnyEnv, gamma: float, steps: int, seed: int) -> Any:
     kind, options = unpack(packed)
+    if kind is OutsideAgent:
+        return OutsideAgent(options["policy"], env, gamma=gamma, seed=seed, reread="never")
     agent = make_agent(kind, env, gamma=gamma, seed=seed, **{"horizon": steps, **options})
     if getattr(agent, "gamma", None) != gamma:
         raise ValueError(
@@ -103,6 +112,7 @@ def _measure(run: Run, seed: int) -> Record:
         "curves": {name: curve.tolist() for name, curve in result.curves.items()},
         "nonstationary_regret_estimate": result.nonstationary_regret_estimate,
         "seconds": result.seconds,
+        "hint": result.hint,
         "compiled": result.compiled,
         "memory_bytes": as_json(getattr(agent, "nbytes", None)),
         "diagnostics": {k: float(v) for k, v in getattr(agent, "diagnostics", {}).items()},
@@ -111,5 +121,6 @@ def _measure(run: Run, seed: int) -> Record:
 
 def _measure_reference(run: Run) -> Record:
     seeds = min(max(1, _REFERENCE_STEPS // run.config["steps"]), _MAX_REFERENCE_SEEDS)
+    run = replace(run, checkpoints=1)
     totals = [total({"config": run.config, **_measure(run, seed)}) for seed in range(seeds)]
     return {"total": float(np.mean(totals))}

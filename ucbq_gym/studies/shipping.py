@@ -172,6 +172,10 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             # With its tracking id, the copy would be written over the class that it came from.
             return make, (*arguments[:-2], None, arguments[-1]), *rest
         namespace = value.__globals__
+        home = sys.modules.get(namespace.get("__name__", ""))
+        if home and vars(home) is namespace and not is_own_module(home):
+            rest[0][1]["__globals__"] = {}  # a library's closure, as decorators make
+            return _in_library, (value.__code__, home, arguments[-1]), *rest
         if _looks_up_names(value.__code__) and self._reach:
             rest[0][1]["__globals__"].update(_all_of(namespace))
         arguments = (self._workspace, value.__code__, self._namespace(namespace), arguments[-1])
@@ -239,6 +243,10 @@ def _shared(index: int) -> FiniteMDP:
 
 def _same(value: Any) -> Any:
     return value
+
+
+def _in_library(code: types.CodeType, module: types.ModuleType, closure: Any) -> Any:
+    return types.FunctionType(code, vars(module), None, None, closure)
 
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:

@@ -12,12 +12,14 @@ from ucbq_gym._checks import brief, check_count
 from ucbq_gym._imports import import_extra
 from ucbq_gym._types import AnyPath
 from ucbq_gym._warn import warn
+from ucbq_gym.agents.outside import OutsideAgent
 from ucbq_gym.studies import writing
 from ucbq_gym.studies.configs import pack_agent
 from ucbq_gym.studies.description import MAX_SEEDS, Entry, Study, describe
 from ucbq_gym.studies.executors import Workers, WorkersLostError
+from ucbq_gym.studies.notices import Announcer
 from ucbq_gym.studies.planning import applies, expand, plan
-from ucbq_gym.studies.runs import Run, group, identity, total
+from ucbq_gym.studies.runs import Record, Run, group, identity, total
 from ucbq_gym.studies.shipping import unpack
 from ucbq_gym.studies.sources import agent_creator
 
@@ -126,6 +128,7 @@ class _Search:
 
     agent: Entry
     kind: Any
+    options: dict[str, Any]
     space: dict[str, Any]
     runs: list[Run]
     optimiser: Any
@@ -137,9 +140,9 @@ class _Search:
         if any(options == choice for options, _ in self.trials):
             return []
         first = self.runs[0]
-        extra = unpack(first.agent)[1].keys() - self.agent.options.keys()  # from the env
-        options = {name: first.config["agent"]["options"][name] for name in extra}
-        packed = pack_agent(self.kind, {**options, **self.agent.options, **choice})
+        packed = first.agent
+        if choice:
+            packed = pack_agent(self.kind, {**self.options, **choice})
         agent = {key: value for key, value in first.config["agent"].items() if key != "revision"}
         return [Run({**run.config, "agent": agent}, run.env, packed, 1) for run in self.runs]
 
@@ -158,20 +161,22 @@ def _searches(study: Study, optuna: Any) -> list[_Search]:
     groups: dict[tuple[Any, ...], list[Run]] = {}
     for run in plan(study, references=False):
         groups.setdefault(group(run.config), []).append(run)
-    kinds = [agent_creator(agent, study.folder, *study.import_from) for agent in study.agents]
-    return [
-        _Search(
-            replace(agent, envs=(env.label,), gammas=(gamma,)),
-            kind,
-            _space(agent, kind),
-            groups[env.label, gamma, agent.label],
-            optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0)),
-        )
-        for env in study.envs
-        for gamma in env.gammas or study.gammas
-        for agent, kind in zip(study.agents, kinds, strict=True)
-        if applies(agent, env, gamma)
-    ]
+    searches = []
+    for env in study.envs:
+        for gamma in env.gammas or study.gammas:
+            for agent in study.agents:
+                if applies(agent, env, gamma):
+                    runs = groups[env.label, gamma, agent.label]
+                    kind, options = unpack(runs[0].agent)
+                    if kind is not OutsideAgent:
+                        kind = agent_creator(agent, study.folder, *study.import_from)
+                    entry = replace(agent, envs=(env.label,), gammas=(gamma,))
+                    optimiser = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
+                    options = {**options, **agent.options}
+                    searches.append(
+                        _Search(entry, kind, options, _space(agent, kind), runs, optimiser)
+                    )
+    return searches
 
 
 def _space(agent: Entry, kind: Any) -> dict[str, Any]:
@@ -192,10 +197,13 @@ def _search(
     searches: list[_Search], trials: int, workers: Workers, progress: Callable[[int, int], object]
 ) -> None:
     workers.check([search.runs[0] for search in searches])
+    announcer = Announcer()
     for index in range(trials):
         progress(index, trials)
         try:
-            _run_trials([s for s in searches if s.space or not index], workers, defaults=not index)
+            active = [search for search in searches if search.space or not index]
+            for record in _run_trials(active, workers, defaults=not index):
+                announcer.announce(record)
         except WorkersLostError as error:
             if not index:
                 raise
@@ -204,7 +212,7 @@ def _search(
     progress(trials, trials)
 
 
-def _run_trials(searches: list[_Search], workers: Workers, defaults: bool) -> None:
+def _run_trials(searches: list[_Search], workers: Workers, defaults: bool) -> list[Record]:
     """One trial of every search, side by side. Lockstep keeps the outcome free of timing."""
     trials = [None if defaults else search.optimiser.ask() for search in searches]
     choices = [
@@ -225,6 +233,7 @@ def _run_trials(searches: list[_Search], workers: Workers, defaults: bool) -> No
         search.trials.append((choice, mean))
         if trial is not None:
             search.optimiser.tell(trial, _loss(mean, search.runs[0].config["measure"]))
+    return list(records.values())
 
 
 def _suggest(trial: Any, name: str, span: Any) -> Any:

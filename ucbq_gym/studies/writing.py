@@ -12,7 +12,7 @@ from ucbq_gym._atomic import atomic_write
 from ucbq_gym._checks import brief
 from ucbq_gym._imports import import_extra, import_folder
 from ucbq_gym.agents.registry import AGENTS
-from ucbq_gym.mdp.io.files import EXTENSIONS
+from ucbq_gym.mdp.io.files import is_path
 from ucbq_gym.studies.description import VERSION, Entry, Study
 
 _NO_FILE = "Or leave `out` out, and pass the result of `tune` to `compare`."
@@ -67,7 +67,7 @@ def _text(study: Study, path: Path) -> str:
 def _table(entry: Entry, study: Study, path: Path) -> dict[str, Any]:
     table = as_table(entry)
     name = _name(entry)
-    if name.lower().endswith(EXTENSIONS):
+    if is_path(name):
         name = _relative(study.folder / name, path)
     # TOML has no None and no tuple, but the text form of an entry has both.
     spelt = []
