@@ -59,12 +59,10 @@ def test_blackjack_is_compared_by_reward():
 
     with pytest.raises(ValueError, match="--measure reward"):
         compare("Blackjack-v1")
-    results = compare(
-        "Blackjack-v1", ["ucb-q", stick_on_17], measure="reward", steps=20_000, seeds=1
-    )
+    results = compare("Blackjack-v1", ["ucb-q", stick_on_17], measure="reward", steps=2000, seeds=1)
     env, earned = gym.make("Blackjack-v1"), 0.0
     obs, _ = env.reset(seed=0)
-    for _ in range(20_000):
+    for _ in range(2000):
         obs, reward, ended, _, _ = env.step(stick_on_17(obs))
         obs, earned = env.reset()[0] if ended else obs, earned + reward
     assert results.runs[1]["curves"]["reward"][-1] == earned and not results.failures
@@ -82,7 +80,7 @@ def test_a_function_gets_the_envs_own_observations():
 
 
 def test_the_range_of_rewards_is_never_guessed_silently():
-    options = {"measure": "reward", "steps": 30_000, "seeds": 1}
+    options = {"measure": "reward", "steps": 30, "seeds": 1}
     noisy = Bandit(lambda rng: rng.random())
     with pytest.raises(ValueError, match=r"option reward_range=\(low, high\)"):
         compare(noisy, "ucb-q", **options)

@@ -15,6 +15,8 @@ def test_tuning_gives_equal_budgets_on_other_seeds(tmp_path):
     out = tmp_path / "tuned.toml"
     tuned = uq.tune("RiverSwim", agents, seeds=[0, 10**6], out=out, **QUICK)
     assert [len(trials) for trials in tuned.trials.values()] == [8, 8, 1]
+    bonuses = [options["bonus"] for options, _ in tuned.trials["RiverSwim", 0.9, "poor"][1:]]
+    assert min(bonuses) < 1e-4 and max(bonuses) > 0.1  # of a range from 1e-5 to 1
     assert len(tuned.seeds) == 2 and not {0, 10**6} & set(tuned.seeds)
     options = [agent["options"] for agent in tomllib.loads(out.read_text())["agents"]]
     assert (options[0], options[1]["h"], options[2]) == ({"action": 1}, 2, {"bonus": 1})

@@ -20,7 +20,7 @@ from ucbq_gym.studies.notices import listen
 from ucbq_gym.studies.shipping import Packed, unpack
 
 REFERENCE = ""  # the agent label of the random policy's run, which normalises regret
-_REFERENCE_STEPS, _MAX_REFERENCE_SEEDS = 1_000_000, 50
+_REFERENCE_STEPS, _STEPPED_REFERENCE_STEPS, _MAX_REFERENCE_SEEDS = 1_000_000, 20_000, 50
 _PACKAGES = ("ucbq_gym", "gymnasium", "numpy", "scipy", "numba")
 
 Record = dict[str, Any]
@@ -120,7 +120,9 @@ def _measure(run: Run, seed: int) -> Record:
 
 
 def _measure_reference(run: Run) -> Record:
-    seeds = min(max(1, _REFERENCE_STEPS // run.config["steps"]), _MAX_REFERENCE_SEEDS)
+    is_slow = run.config["env"]["code"] and run.config["measure"] == "reward"
+    budget = _STEPPED_REFERENCE_STEPS if is_slow else _REFERENCE_STEPS
+    seeds = min(max(1, budget // run.config["steps"]), _MAX_REFERENCE_SEEDS)
     run = replace(run, checkpoints=1)
     totals = [total({"config": run.config, **_measure(run, seed)}) for seed in range(seeds)]
     return {"total": float(np.mean(totals))}

@@ -24,6 +24,7 @@ from ucbq_gym.studies.shipping import unpack
 from ucbq_gym.studies.sources import agent_creator
 
 _FIRST_TUNING_SEED = 1_000_000
+_SPREAD_TRIALS = 10  # then Optuna's sampler has enough to model
 
 
 @dataclass(frozen=True, repr=False)
@@ -171,10 +172,10 @@ def _searches(study: Study, optuna: Any) -> list[_Search]:
                     if kind is not OutsideAgent:
                         kind = agent_creator(agent, study.folder, *study.import_from)
                     entry = replace(agent, envs=(env.label,), gammas=(gamma,))
-                    optimiser = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
+                    space = _space(agent, kind)
                     options = {**options, **agent.options}
                     searches.append(
-                        _Search(entry, kind, options, _space(agent, kind), runs, optimiser)
+                        _Search(entry, kind, options, space, runs, _optimiser(space, optuna))
                     )
     return searches
 
@@ -191,6 +192,26 @@ def _space(agent: Entry, kind: Any) -> dict[str, Any]:
                 f"choices, got {brief(span)}."
             )
     return {name: span for name, span in declared.items() if name not in given}
+
+
+def _optimiser(space: dict[str, Any], optuna: Any) -> Any:
+    """Its first trials are spread evenly, since a few random ones may all fall mid-range."""
+    from scipy.stats import qmc
+
+    sampler = optuna.samplers.TPESampler(seed=0, n_startup_trials=_SPREAD_TRIALS)
+    optimiser = optuna.create_study(sampler=sampler)
+    points = qmc.Halton(len(space), scramble=False).random(_SPREAD_TRIALS + 1) if space else []
+    for point in points[1:]:
+        optimiser.enqueue_trial(dict(zip(space, map(_at, space.values(), point), strict=True)))
+    return optimiser
+
+
+def _at(span: Any, share: float) -> Any:
+    if isinstance(span, list):
+        return int(share * len(span))
+    low, high = span
+    value = float(low * (high / low) ** share if low > 0 else low + (high - low) * share)
+    return round(value) if isinstance(low, int) and isinstance(high, int) else value
 
 
 def _search(
