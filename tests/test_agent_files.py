@@ -1,5 +1,9 @@
+import collections
+import dataclasses
 import json
 import pickle
+import random
+import threading
 from pathlib import Path
 
 import gymnasium as gym
@@ -91,3 +95,59 @@ def test_a_file_keeps_its_constants_when_defaults_change(tmp_path, monkeypatch):
     agent.save(tmp_path / "agent")
     monkeypatch.setattr(uq.SlowSwitchQ, "calibrated", lambda self: 123.0)
     assert uq.load_agent(tmp_path / "agent").c_b == agent.c_b != trained().c_b
+
+
+@dataclasses.dataclass
+class Decay:
+    value: float
+
+    def __call__(self):
+        self.value *= 0.99
+        return self.value
+
+
+class Untidy(uq.Agent):
+    """State as scripts keep it."""
+
+    def __init__(self, n_states, n_actions, *, shape=abs, **common):
+        super().__init__(n_states, n_actions, **common)
+        self.q = collections.defaultdict(lambda: np.zeros(self.n_actions))
+        self.recent, self.seen = collections.deque(maxlen=3), set()
+        self.counts, self.decay, self.shape = collections.Counter(), Decay(1.0), shape
+        self.coin, self.legacy = random.Random(0), np.random.RandomState(0)
+        self.policy = [0] * n_states
+
+    def observe(self, obs, action, reward, next_obs, terminated=False):
+        self.recent.append((obs, np.float32(reward)))
+        self.seen.add((obs, action))
+        self.counts[obs, action] += 1
+        noise = self.coin.gauss(0, 1) + self.legacy.randn() + self.rng.random()
+        self.q[obs][action] += self.shape(self.recent[0][1]) + noise * self.decay() * len(self.seen)
+        self.policy[obs] = int(np.argmax(self.q[obs] / self.counts[obs, action]))
+
+
+def test_containers_generators_and_functions_resume_without_pickle(tmp_path):
+    env, path = uq.FiniteMDPEnv(random_mdp(0, n_states=20)), tmp_path / "agent"
+    for options in ({}, {"shape": np.sqrt}):
+        agent = Untidy.from_env(env, gamma=0.9, seed=0, **options)
+        uq.simulate(env, agent, 10, seed=0)
+        agent.save(path)
+        runs = [
+            uq.simulate(env, a, 200, seed=1)
+            for a in (uq.load_agent(path, Untidy, **options), agent)
+        ]
+        assert np.array_equal(runs[0].regret, runs[1].regret) and runs[0].switches > 5
+    with pytest.raises(ValueError, match="Pass shape to load_agent"):
+        uq.load_agent(path, Untidy)
+
+
+def test_what_would_not_open_is_refused_at_saving(tmp_path):
+    for name, value, message in [
+        ("lock", threading.Lock(), r"self\.lock is a lock.*__getstate__"),
+        ("shape", lambda reward: reward, "__init__ does not put there"),
+    ]:
+        agent = Untidy(2, 2, gamma=0.9)
+        setattr(agent, name, value)
+        with pytest.raises(ValueError, match=message):
+            agent.save(tmp_path / "agent")
+    assert not list(tmp_path.iterdir())

@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+from ucbq_gym.agent_checker import check_agent
 from ucbq_gym.agents.algorithms.adaptive_q import AdaptiveQ
 from ucbq_gym.agents.algorithms.slow_switch import SlowSwitchQ
 from ucbq_gym.agents.base import Agent
@@ -37,6 +38,7 @@ __all__ = [
     "SlowSwitchQ",
     "VectorAgent",
     "VectorRegretWrapper",
+    "check_agent",
     "compare",
     "compiled",
     "discover",

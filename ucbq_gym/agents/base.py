@@ -172,6 +172,8 @@ class Agent(ABC):
 
     def __setstate__(self, state: Any) -> None:
         attributes, slots = state if isinstance(state, tuple) else (state, {})
+        for name in _REBUILT:
+            vars(self).pop(name, None)
         for name, value in attributes.items():
             # Arrays can arrive from another process as views of a read-only buffer.
             is_frozen = type(value) is np.ndarray and not value.flags.writeable

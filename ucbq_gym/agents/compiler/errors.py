@@ -10,16 +10,22 @@ _GENERAL_CURE = (
 )
 _ESCAPES = re.compile(r"\x1b\[[\d;]*m")
 _CAUSES = [
-    (r"Untyped global name '(\w+)'", "compiled code cannot use {0}"),
-    (r"name '(\w+)' is not defined", "the name {0} is not defined"),
-    (r"Unknown attribute '(\w+)' of type self_", "{0} is reached through a copy of self"),
-    (r"Unknown attribute '(\w+)' of type ([\w ]+)", "compiled code has no .{0} for this {1}"),
-    (r"Use of unsupported NumPy function '([\w.]+)'", "compiled code has no {0}"),
-    (r"Cannot unify (.{1,60}?) and (.{1,60}?) for '(\w+)", "{2} holds both {0} and {1}"),
-    (r"Can't unify return type", "the function returns values of different kinds"),
-    (r">>> [gs]etitem\((.{1,100})\)", "compiled code cannot index like this: {0}"),
-    (r">>> (\w+\(.{0,100}\))", "compiled code has no {0}"),
-    (r"(?:unsupported opcode|opcode) \(?(\w+)", "compiled code lacks this kind of statement ({0})"),
+    (r"Untyped global name '(\w+)'", "Compiled code cannot use {0}"),
+    (r"name '(\w+)' is not defined", "The name {0} is not defined"),
+    (
+        r"Unknown attribute '(\w+)' of type self_",
+        "The attribute {0} is reached through a copy of self",
+    ),
+    (r"Unknown attribute '(\w+)' of type ([\w ]+)", "Compiled code has no .{0} for this {1}"),
+    (r"Use of unsupported NumPy function '([\w.]+)'", "Compiled code has no {0}"),
+    (
+        r"Cannot unify (.{1,60}?) and (.{1,60}?) for '(\w+)",
+        "The variable {2} holds both {0} and {1}",
+    ),
+    (r"Can't unify return type", "The function returns values of different kinds"),
+    (r">>> [gs]etitem\((.{1,100})\)", "Compiled code cannot index like this: {0}"),
+    (r">>> (\w+\(.{0,100}\))", "Compiled code has no {0}"),
+    (r"(?:unsupported opcode|opcode) \(?(\w+)", "Compiled code lacks this kind of statement ({0})"),
 ]
 
 
@@ -30,7 +36,9 @@ class CompileError(ValueError):
 class Refusal(BaseException):
     """A cause with its own cure. Not an Exception, since Numba would catch and rewrap that."""
 
-    line: int | None = None
+    def __init__(self, cause: str, line: int | None = None) -> None:
+        super().__init__(cause)
+        self.line = line
 
 
 class Widen(BaseException):
@@ -48,8 +56,7 @@ def explain(function: Any, error: BaseException) -> str:
         lines = [each for each in text.splitlines() if each.strip() and "Failed in" not in each]
         first = lines[0].strip().rstrip(".")[:160] if lines else type(error).__name__
         cause = next((summary.format(*match.groups()) for match, summary in found if match), first)
-        cause = f"{cause[0].upper() if cause.startswith('compiled') else cause[0]}{cause[1:]}."
-        cause = f"{cause} {_GENERAL_CURE}"
+        cause = f"{cause}. {_GENERAL_CURE}"
     source = linecache.getline(code.co_filename, line).strip()[:100]
     quoted = f"\n    {source}" if source else ""
     return (

@@ -40,6 +40,15 @@ class Frame:
                 f"{type(agent).__name__} needs a NumPy array as self.{self.policy}, made in "
                 "__init__ and kept up to date in `observe`. A property cannot be followed."
             )
+        for (name, _), value in zip(self._names, values, strict=True):
+            if isinstance(value, np.ndarray) and any(
+                np.may_share_memory(value, constant) for constant in source.frozen
+            ):
+                raise CompileError(
+                    f"Compiled code reaches the array self.{name} through a global, a closure or "
+                    "another object too, where it would be a constant. Use it only through self, "
+                    "or give the agent a copy."
+                )
         kinds = {name: fields.type_of(v) for (name, _), v in zip(self._names, values, strict=True)}
         self.program = program_for(source, kinds, self.policy, grows)
         self.slots = fields.Slots(self.program.size)

@@ -9,7 +9,6 @@ from typing import Any
 
 from llvmlite import ir as llvm
 from numba.core import cgutils, ir, types
-from numba.core.errors import TypingError
 from numba.core.lowering import Lower
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
@@ -193,9 +192,9 @@ def _load(context: Any, builder: Any, agent: Self, address: Any, name: str) -> A
 
 
 @intrinsic(prefer_literal=True)
-def store(_: Any, agent: Self, name: Any, given: Any) -> Any:
+def store(_: Any, agent: Self, name: Any, line: Any, given: Any) -> Any:
     """``setattr``, for which a slot widens so that nothing is rounded away."""
-    if not isinstance(name, types.StringLiteral):
+    if not isinstance(name, types.StringLiteral) or not isinstance(line, types.IntegerLiteral):
         return None
     label = name.literal_value
     kind, offset = agent.layout[label][:2]
@@ -207,26 +206,28 @@ def store(_: Any, agent: Self, name: Any, given: Any) -> Any:
         if not fits or kind.layout not in ("A", given.layout) or (kind.mutable > given.mutable):
             raise Refusal(
                 f"self.{label} is an {kind}, and is given {given} here. Create it with that type "
-                f"in __init__, convert with .astype() or .copy(), or write self.{label}[:] = ..."
+                f"in __init__, convert with .astype() or .copy(), or write self.{label}[:] = ...",
+                line.literal_value,
             )
     elif (common := fields.common_type(kind, given)) is None:
         raise Refusal(
             f"self.{label} holds {kind}, and is given {types.unliteral(given)} here. An attribute "
-            "keeps one kind of value: create it with that kind in __init__."
+            "keeps one kind of value: create it with that kind in __init__.",
+            line.literal_value,
         )
     elif common != kind:
         raise Widen(label, common)
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         block = _Block(context, builder, arguments[0])
-        value = context.cast(builder, arguments[2], given, kind)
+        value = context.cast(builder, arguments[3], given, kind)
         if isinstance(kind, types.Array):
             block.replace_array(agent, label, value)
         else:
             block.store(kind, offset, value)
         return context.get_dummy_value()
 
-    return types.none(agent, name, given), emit
+    return types.none(agent, name, line, given), emit
 
 
 def _toucher(writes: bool) -> Any:
@@ -312,6 +313,10 @@ class CheckedLower(Lower):  # type: ignore[misc]
     def _check_operands(self, expr: ir.Expr, function: Any) -> None:
         left, right = self.typeof(expr.lhs.name), self.typeof(expr.rhs.name)
         builder = self.builder
+        if expr.op == "inplace_binop" and isinstance(getattr(left, "dtype", None), types.Integer):
+            is_float = isinstance(getattr(right, "dtype", right), types.Float)
+            if is_float or function is operator.truediv:
+                raise Refusal("This puts floats into an array of integers.", expr.loc.line)
         if isinstance(left, types.Integer) and isinstance(right, types.Integer):
             value = self.loadvar(expr.rhs.name)
             if function in (operator.floordiv, operator.mod):
@@ -320,8 +325,6 @@ class CheckedLower(Lower):  # type: ignore[misc]
                 text = "an integer has a negative power. Write the base as a float"
                 self._raise_if(cgutils.is_neg_int(builder, value), ValueError, text)
         elif expr.op == "inplace_binop" and all(isinstance(t, types.Array) for t in (left, right)):
-            if isinstance(left.dtype, types.Integer) and isinstance(right.dtype, types.Float):
-                raise TypingError("floats are added into an array of integers", loc=expr.loc)
             own, other = (self._shape(side)[::-1] for side in (expr.lhs, expr.rhs))
             for length, given in zip(own, other, strict=False):
                 differs = builder.icmp_signed("!=", given, length)

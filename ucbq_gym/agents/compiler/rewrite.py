@@ -121,8 +121,8 @@ class _Rewriter:
     def assignment(self, agent: Self, statement: Any) -> Any:
         name, receiver = statement.attr, statement.target
         if name in agent.layout and agent.layout[name].type != fields.GENERATOR:
-            label = self.hold(ir.Const(name, self.loc))
-            call = self.call(lowering.store, receiver, label, statement.value)
+            label, line = (self.hold(ir.Const(each, self.loc)) for each in (name, self.loc.line))
+            call = self.call(lowering.store, receiver, label, line, statement.value)
         elif name not in agent.layout and getattr(_member(agent, name), "setter", None):
             call = self.call(agent.members[name].setter, receiver, statement.value)
         else:

@@ -63,6 +63,7 @@ class Source:
         fields: the attributes that are data, each with the name that Python keeps it under.
         members: the other attributes: methods, properties and constants.
         written: the attribute names that some code assigns to.
+        frozen: the arrays that become constants of the code.
         watched: for all that is not a field, a function of the agent that is True while it holds.
     """
 
@@ -71,7 +72,8 @@ class Source:
         self.members: dict[str, Any] = {}
         self.written: set[str] = set()
         self.watched: list[Callable[[Any], bool]] = []
-        self._kind = type(agent)
+        self.frozen: list[Any] = []
+        self._kind, self._agent_id = type(agent), id(agent)
         self._known = {*vars(agent), *dir(self._kind), *stored_as}
         self._nodes: dict[int, Any] = {}
         self._names = set(stored_as)
@@ -121,6 +123,8 @@ class Source:
         value = getattr(agent, stored_as, MISSING)
         if is_data(value):
             self.fields[name] = stored_as
+        elif inspect.ismethod(value) and value.__self__ is agent:
+            self.members[name] = Method(self._node(value.__func__))
         elif value is not MISSING:
             self.members[name] = self._node(value)
 
@@ -134,6 +138,14 @@ class Source:
             return tuple(map(self._node, value))
         if id(value) in self._nodes:
             return self._nodes[id(value)]
+        if id(value) == self._agent_id:
+            return Unsupported("second reference to the agent, not the `self` of a method")
+        for part in value if isinstance(value, tuple) else [value]:
+            if type(part) is np.ndarray:  # edits in place count too
+                self.frozen.append(part)
+                self.watched.append(functools.partial(_has_bytes, part, part.tobytes()))
+        if isinstance(value, np.ndarray | np.random.Generator) and type(value) is not np.ndarray:
+            return Unsupported(f"{type(value).__name__} that is not the agent's own plain data")
         if _is_constant(value):
             return value
         if isinstance(value, FunctionType):
@@ -165,6 +177,8 @@ class Source:
                 owner, value = value, None
             elif is_watched:
                 self._watch(functools.partial(_contents, cell), value)
+            if name in scan.rebound:
+                value = Unsupported("variable that is set with nonlocal")
             node.cells.append(None if value is MISSING else self._node(value))
         for name in scan.inherited:
             after = self._kind.__mro__[self._kind.__mro__.index(owner or self._kind) + 1 :]
@@ -176,10 +190,6 @@ class Source:
 
     def _watch(self, read: Callable[[], Any], value: Any) -> None:
         self.watched.append(lambda _: read() is value)
-        for part in value if isinstance(value, tuple) else [value]:
-            if isinstance(part, np.ndarray):  # frozen into the code, so edits in place count
-                held = part.tobytes()
-                self.watched.append(functools.partial(_has_bytes, part, held))
 
     def _watch_member(self, agent: Any, name: str) -> None:
         def read(agent: Any) -> Any:
@@ -291,6 +301,7 @@ class _Scan(NamedTuple):
     globals: list[str]
     attributes: set[str]
     written: set[str]
+    rebound: set[str]  # closure variables that are assigned to
     inherited: list[str]
 
 
@@ -298,7 +309,7 @@ class _Scan(NamedTuple):
 def _scan_code(code: CodeType, _filename: str) -> _Scan:
     code, inherited = _name_super_calls(code)
     read: list[str] = []
-    attributes, written = set(), set()
+    attributes, written, rebound = set(), set(), set()
     waiting = [code]
     for inner in waiting:
         waiting += [const for const in inner.co_consts if isinstance(const, CodeType)]
@@ -309,7 +320,9 @@ def _scan_code(code: CodeType, _filename: str) -> _Scan:
                 attributes.add(instruction.argval)
             if instruction.opname == "STORE_ATTR":
                 written.add(instruction.argval)
-    return _Scan(code, list(dict.fromkeys(read)), attributes, written, inherited)
+            elif instruction.opname == "STORE_DEREF":
+                rebound.add(instruction.argval)
+    return _Scan(code, list(dict.fromkeys(read)), attributes, written, rebound, inherited)
 
 
 def _scan(code: CodeType) -> _Scan:
