@@ -1,4 +1,4 @@
-"""An agent in plain Python. From this folder: ucbq compare --agents custom_agent:SoftmaxQ"""
+"""Your own algorithm, compiled. From this folder: ucbq compare --agents custom_agent:SoftmaxQ"""
 
 import gymnasium as gym
 import numpy as np
@@ -6,6 +6,7 @@ import numpy as np
 import ucbq_gym as uq
 
 
+@uq.compiled
 class SoftmaxQ(uq.Agent):
     """Q-learning with Boltzmann exploration."""
 
@@ -14,11 +15,8 @@ class SoftmaxQ(uq.Agent):
     def __init__(self, n_states, n_actions, *, temperature=0.05, **common):
         super().__init__(n_states, n_actions, **common)
         self.temperature = temperature
-        self.q = np.full((n_states, n_actions), self.reward_range[1] / (1 - self.gamma))
-        self.policy = np.full((n_states, n_actions), 1 / n_actions)
-
-    def act(self, obs):
-        return int(self.rng.choice(self.n_actions, p=self.policy[obs]))
+        self.q = np.where(self.action_mask, self.reward_range[1] / (1 - self.gamma), -np.inf)
+        self.policy = self.action_mask / self.action_mask.sum(axis=1, keepdims=True)
 
     def observe(self, obs, action, reward, next_obs, terminated=False):
         target = reward + (0 if terminated else self.gamma * self.q[next_obs].max())
@@ -29,5 +27,5 @@ class SoftmaxQ(uq.Agent):
 
 if __name__ == "__main__":
     env = gym.make("ucbq/RiverSwim-v0")
-    result = uq.simulate(env, SoftmaxQ.from_env(env, gamma=0.9, seed=0), 10_000, seed=0)
+    result = uq.simulate(env, SoftmaxQ.from_env(env, gamma=0.9, seed=0), 100_000, seed=0)
     print(f"regret {result.total_regret:.0f}, {result.switches} policy switches")

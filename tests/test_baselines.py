@@ -243,3 +243,95 @@ def test_adaptive_q_ignores_the_reward_unit(name):
     )
     assert small.switches == large.switches
     assert large.regret == approx(1000 * small.regret, rel=1e-7)
+
+
+def test_ucbvi_gammas_theory_makes_one_sweep_at_each_step():
+    agent = make("ucbvi-gamma", 1, 1, theory=True, bonus=0.0)
+    values = [feed(agent, (0, 0, 0, 0))[0, 0] for _ in range(4)]
+    assert values == approx([1, 0.5, 0.25, 0.125])
+
+
+def test_optimistic_q_is_its_authors_rule():
+    data, h = random_transitions(4, 2, 300)[0], 0.9 / 0.1
+    q, q_hat, n = np.full((4, 2), h), np.full((4, 2), h), np.zeros((4, 2))
+    agent = make("optimistic-q", 4, gamma=0.9, bonus=0.1)
+    for s, a, r, s_next in data:
+        n[s, a] += 1
+        alpha = (h + 1) / (h + n[s, a])
+        q[s, a] += alpha * (r + 0.9 * q_hat[s_next].max() + 0.1 * (h / n[s, a]) ** 0.5 - q[s, a])
+        q_hat = np.minimum(q_hat, q)
+        assert feed(agent, (s, a, r, s_next)) == approx(q_hat)
+    assert np.array_equal(agent.policy, q_hat.argmax(axis=1)) and q_hat.max() < h - 1
+
+
+def empirical_model(data, n_states):
+    counts, paid = np.zeros((n_states, 2, n_states)), np.zeros((n_states, 2))
+    for s, a, r, s_next in data:
+        counts[s, a, s_next] += 1
+        paid[s, a] += r
+    n = counts.sum(axis=2)
+    most = np.maximum(n, 1)
+    return (
+        np.where(n[..., None], counts / most[..., None], 1 / n_states),
+        np.where(n, paid / most, 1),
+        n,
+    )
+
+
+@pytest.mark.parametrize("u", [1e-3, 0.05])
+def test_focus_is_algorithm_1(u):
+    data, q, span = random_transitions(4, 2, 90)[0], np.full((4, 2), 5.0), 1.0
+    options = {"gamma": 0.8, "confidence": u, "span": span}
+    literal, quick = make("focus", 4, theory=True, **options), make("focus", 4, **options)
+    for t, step in enumerate(data, 1):
+        p, rewards, n = empirical_model(data[:t], 4)
+        if math.log2(n[step[:2]]).is_integer():
+            q, n = np.zeros((4, 2)), np.maximum(n, 1)
+            for _ in range(math.ceil(5 * math.log((1 + 32 * span * u) * t))):
+                w = np.minimum(q.max(axis=1), q.max(axis=1).min() + span)
+                variance = (p @ w**2 - (p @ w) ** 2).clip(0)
+                bonus = np.maximum(4 * np.sqrt(u * variance / n), 32 * span * u / n)
+                q = rewards + 0.8 * (p @ w + bonus)
+        assert feed(literal, step) == approx(q)
+    assert feed(quick, *data) == approx(q, abs=0.1)  # the paper's sweeps stop 1/t short
+
+
+def test_ucrl2_is_figures_1_and_2():
+    env = gym.make("ucbq/Garnet-v0", n_states=4, n_actions=2, branching=3)
+    agent = make("ucrl2", 4, theory=True, width=0.05)
+    s, _ = env.reset(seed=0)
+    data, policy, known, plans = [], np.zeros(4, int), np.zeros((4, 2)), 0
+    for t in range(1, 400):
+        p, rewards, n = empirical_model(data, 4)
+        if (n - known)[s, policy[s]] >= max(1, known[s, policy[s]]):
+            known, u, plans, most = n, np.zeros(4), plans + 1, np.maximum(n, 1)
+            rewards = np.minimum(
+                1, rewards + 0.05 * np.sqrt(7 * math.log(16 * t / 0.05) / 2 / most)
+            )
+            d = np.where(n, 0.05 * np.sqrt(14 * 4 * math.log(4 * t / 0.05) / most), 2)
+            while True:
+                rows, order = p.copy(), np.argsort(u)
+                rows[..., order[-1]] = np.minimum(1, rows[..., order[-1]] + d / 2)
+                for worst in order[:-1]:
+                    rows[..., worst] = (rows[..., worst] + 1 - rows.sum(axis=2)).clip(0)
+                q = rewards + rows @ u
+                change, u = q.max(axis=1) - u, q.max(axis=1)
+                if np.ptp(change) < t**-0.5:
+                    break
+            policy = agent.policy  # so that rounding cannot break a tie the other way
+            assert q[range(4), policy] == approx(u)
+            assert agent.tables["q"] - agent.tables["q"].max() == approx(q - q.max(), abs=1e-9)
+        assert agent.act(s) == policy[s]
+        s_next, reward, *_ = env.step(policy[s])
+        data.append((s, policy[s], reward, s_next))
+        agent.observe(*data[-1])
+        s = s_next
+    assert plans > 15
+
+
+def test_ucrl2_counts_a_termination_as_a_move_to_the_next_start():
+    """Ending at once pays 0.5 a step; the way round pays 0.8 every second step."""
+    outcomes = [0, 0, 1, 1], [0, 1, 0, 1], [1] * 4, [1] * 4, [0.5, 0, 0.8, 0.8], [1, 0, 1, 1]
+    env = uq.FiniteMDPEnv(uq.FiniteMDP.from_outcomes(*outcomes))
+    result = uq.simulate(env, uq.make_agent("ucrl2", env, gamma=0.99, seed=0), 100_000, seed=0)
+    assert result.total_reward == approx(50_000, rel=0.02)
