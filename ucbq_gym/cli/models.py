@@ -67,13 +67,15 @@ def describe(
 ) -> None:
     """Print an MDP's size, values and hardness."""
     check_outputs({"--picture": picture}, env_files(env))
-    label, made = open_env(env)
+    entry, made = open_env(env)
     facts = _facts(mdp := FiniteMDP.from_env(made), gamma)
     if as_json:  # which has no number for infinity
         typer.echo(json.dumps({k: "inf" if v == math.inf else v for k, v in facts.items()}))
     else:
         rows = _fact_texts(facts)
-        print_lines([f"{label}, γ = {gamma:g}", *(f"{name:<18}{rows[name]}" for name in rows)])
+        print_lines(
+            [f"{entry.label}, γ = {gamma:g}", *(f"{name:<18}{rows[name]}" for name in rows)]
+        )
         if mdp.costs:
             typer.echo("Given as costs: rewards, values and the gain above are minus costs.")
         if mdp.terminates:

@@ -8,7 +8,7 @@ import typer
 
 from ucbq_gym._types import AnyEnv
 from ucbq_gym.regret.result import MEASURES
-from ucbq_gym.studies.description import DEFAULTS, read_entry
+from ucbq_gym.studies.description import DEFAULTS, Entry, read_entry
 from ucbq_gym.studies.sources import make_env
 
 ENV_HELP = "A name or id, with options as in 'Garnet(n_states=50)'; a file; or module:Name."
@@ -24,10 +24,9 @@ Measure = Annotated[str | None, option("measure", f"One of {', '.join(MEASURES)}
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
-def open_env(text: str) -> tuple[str, AnyEnv]:
-    """An env's label, and the env."""
+def open_env(text: str, flatten: bool = False) -> tuple[Entry, AnyEnv]:
     entry = read_entry(text, "env")
-    return entry.label, make_env(entry, Path())
+    return entry, make_env(entry, Path(), flatten=flatten)
 
 
 def env_files(text: str) -> list[Path]:

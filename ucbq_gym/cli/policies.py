@@ -1,13 +1,19 @@
 """A trained agent's policy, by name and beside the optimum, as text and as CSV."""
 
+import heapq
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete, Tuple
 
 from ucbq_gym._display import text_table
+from ucbq_gym._types import AnyEnv
 from ucbq_gym.cli import grids
+from ucbq_gym.envs.discrete_observation import DiscreteObservation
 from ucbq_gym.mdp.io.policies import idle_states
+from ucbq_gym.mdp.kernels import layers, read_spaces
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.regret.result import Simulation
 from ucbq_gym.studies.appraisal import Appraisal, move_name
@@ -85,24 +91,37 @@ def appraised_rows(
         yield row
 
 
-def bare_rows(agent: Any) -> list[dict[str, Any]]:
-    """For an env with no kernel, which has neither names nor an optimum."""
+def bare_rows(env: AnyEnv, agent: Any, run: Simulation | None) -> list[dict[str, Any]]:
+    """For an env with no kernel, which has no optimum. States and actions are the env's own."""
     if (policy := getattr(agent, "policy", None)) is None:
         return []
-    table = np.asarray(policy)
+    table, spaces = np.asarray(policy), read_spaces(env)
     actions = table if table.ndim == 1 else table.argmax(axis=1)
-    first_state, first_action = (getattr(agent, f"{k}_start", 0) for k in ("observation", "action"))
+    names, visits = _observations(env), None if run is None else run.visits
     return [
         {
-            "state": first_state + state,
-            "action": first_action + int(action),
+            "state": names.get(state, spaces.observation_start + state),
+            "action": spaces.action_start + int(action),
             "probability": 1.0 if table.ndim == 1 else float(table[state, action]),
+            **({} if visits is None else {"visits": int(visits[state])}),
         }
         for state, action in enumerate(actions)
     ]
 
 
 def bare_lines(rows: list[dict[str, Any]]) -> list[str]:
-    shown = [{name: f"{value:.10g}" for name, value in row.items()} for row in rows[:_MOST_STATES]]
-    more = [f"That is {len(shown)} of {len(rows):,} states. --policy has all."]
-    return text_table(shown) + more * (len(rows) > len(shown))
+    often = heapq.nlargest(_MOST_STATES, range(len(rows)), lambda n: rows[n].get("visits", 0))
+    shown = [{**rows[n], "probability": f"{rows[n]['probability']:.3g}"} for n in sorted(often)]
+    more = [f"That is {len(shown)} of {len(rows):,} states, the most visited. --policy has all."]
+    lines = text_table([{name: str(value) for name, value in row.items()} for row in shown])
+    return lines + more * (len(rows) > len(shown))
+
+
+def _observations(env: AnyEnv) -> dict[int, str]:
+    """The tuple behind each state's number, for an env such as Blackjack."""
+    for layer in layers(env):
+        space = layer.env.observation_space if isinstance(layer, DiscreteObservation) else None
+        if isinstance(space, Tuple) and all(isinstance(part, Discrete) for part in space):
+            ranges = [range(int(part.start), int(part.start + part.n)) for part in space]
+            return {layer.observation(obs): str(obs) for obs in itertools.product(*ranges)}
+    return {}

@@ -1,6 +1,7 @@
 """``ucbq compare`` and ``ucbq tune``."""
 
 import contextlib
+import shlex
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -24,7 +25,11 @@ Envs = Annotated[
 ]
 Agents = Annotated[
     list[str] | None,
-    option("agents", "Comma-separated: name, 'label=name(option=value)', module:Name or all."),
+    option(
+        "agents",
+        "Comma-separated: name, 'label=name(option=value)', module:Name or all. A list of values "
+        "is a sweep, as in 'ucb-q(bonus=[0.1,1])'.",
+    ),
 ]
 Gamma = Annotated[list[str] | None, option("gamma", "Comma-separated discounts.")]
 Steps = Annotated[str | None, option("steps", "Steps in each run.")]
@@ -111,15 +116,17 @@ def tune(
     rows = [
         {
             "agent": row["agent"],
-            "env": tables.title((row["env"], row["gamma"])),
+            "env": tables.title((row["env"], row["gamma"])) + " (costs)" * row.get("costs", False),
             "default": tables.number(row["default"]),
             "tuned": tables.number(row["tuned"]),
             "options": tables.options_text(row["options"]) or "defaults",
         }
         for row in tuned.summary()
     ]
-    print_table(f"Mean {MEASURES[tuned.measure][1]} on the tuning seeds", rows)
-    typer.echo(f"Wrote {out}. Run it on other seeds with: ucbq compare {out}")
+    better = "more" if tuned.measure == "reward" else "less"
+    print_table(f"Mean {MEASURES[tuned.measure][1]} on the tuning seeds; {better} is better", rows)
+    typer.echo("The best of many trials on a few seeds looks better than it is.")
+    typer.echo(f"Wrote {out}. Run it on other seeds with: ucbq compare {shlex.quote(str(out))}")
 
 
 @contextlib.contextmanager

@@ -2,26 +2,32 @@
 
 import tempfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+import gymnasium as gym
 import typer
 
 from ucbq_gym._checks import check_choice, check_count, check_gamma
 from ucbq_gym._output import write_csv
 from ucbq_gym._types import AnyEnv
+from ucbq_gym.agents.building import option_defaults
 from ucbq_gym.agents.loading import load_agent
 from ucbq_gym.agents.registry import find_agent, make_agent
 from ucbq_gym.cli import policies
 from ucbq_gym.cli.files import Picture, check_outputs, write_picture
 from ucbq_gym.cli.options import Env, Measure, env_files, open_env
 from ucbq_gym.cli.terminal import print_lines, progress_bar
-from ucbq_gym.mdp.kernels import NoKernelError, read_spaces
+from ucbq_gym.mdp.kernels import NoKernelError, layers, read_spaces
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.regret.result import MEASURES, Simulation
 from ucbq_gym.regret.simulation import MAX_STEPS, simulate
 from ucbq_gym.studies.appraisal import appraise
 from ucbq_gym.studies.description import DEFAULTS, read_entry
+from ucbq_gym.studies.policies import is_policy
+from ucbq_gym.studies.reward_ranges import find_reward_range
+from ucbq_gym.studies.sources import agent_creator
 from ucbq_gym.studies.tables import count
 
 _DEFAULT_AGENT = "adaptive-q"
@@ -47,15 +53,24 @@ def train(
     measure = check_choice("measure", measure or DEFAULTS["measure"], MEASURES)
     check_outputs({"--save": save, "--policy": policy, "--picture": picture}, env_files(env))
     check_outputs({"--policy": policy, "--picture": picture}, [load] if load else [])
-    env_label, made = open_env(env)
+    entry, made = open_env(env, flatten=measure == "reward")
     mdp = _kernel(made, needed=measure != "reward" or picture is not None)
     if load:
         label, learner = _resume(load, agent, gamma, made)
         # Seed 0 again would replay the env's random numbers to an agent that has learnt from them.
         seed = zlib.crc32(load.read_bytes()) if seed is None else seed
     else:
-        seed = seed or 0
-        label, learner = _build(agent or _DEFAULT_AGENT, made, gamma, length, seed)
+        seed, gamma = seed or 0, check_gamma(DEFAULTS["gamma"] if gamma is None else gamma)
+        label, learner = _build(
+            agent or _DEFAULT_AGENT,
+            made,
+            None
+            if mdp and "reward_range" not in entry.options
+            else lambda: find_reward_range(open_env(env, flatten=True)[1], entry),
+            gamma=gamma,
+            horizon=length or None,
+            seed=seed,
+        )
     if (policy or picture) and getattr(learner, "policy", None) is None:
         raise ValueError(f"{label} has no `policy` to write. Leave out --policy and --picture.")
     if save:
@@ -63,16 +78,18 @@ def train(
     run = _simulate(made, learner, length, seed, measure, save, load) if length else None
     if save:  # first, so that no fault in what follows costs the training
         learner.save(save)
-    title = f"{label} on {env_label}, γ = {learner.gamma:g}"
+    title = f"{label} on {entry.label}, γ = {learner.gamma:g}"
     if run is not None:
         title += f", {count(length, 'more step' if load else 'step')}, seed {seed}"
     print_lines([title, *(_run_lines(run, bool(mdp and mdp.costs)) if run else []), ""])
-    _show_policy(mdp, learner, run, policy, picture)
+    _show_policy(mdp, made, learner, run, policy, picture)
     if written := [str(path) for path in (save, policy, picture) if path]:
         typer.echo(f"Wrote {', '.join(written)}")
 
 
 def _kernel(env: AnyEnv, needed: bool) -> FiniteMDP | None:
+    if not needed and any(isinstance(layer, gym.RewardWrapper) for layer in layers(env)):
+        return None  # its optimum would be for other rewards
     try:
         return FiniteMDP.from_env(env)
     except NoKernelError as error:
@@ -82,13 +99,19 @@ def _kernel(env: AnyEnv, needed: bool) -> FiniteMDP | None:
         return None
 
 
-def _build(text: str, env: AnyEnv, gamma: float | None, steps: int, seed: int) -> tuple[str, Any]:
+def _build(
+    text: str, env: AnyEnv, reward_range: Callable[[], Any] | None, **settings: Any
+) -> tuple[str, Any]:
     entry = read_entry(text, "agent")
     if fixed := sorted({"gamma", "seed"} & entry.options.keys()):
         raise ValueError(f"Give {fixed[0]} as --{fixed[0]}, not among the agent's options.")
-    options = {"horizon": steps or None, **entry.options}
-    discount = check_gamma(DEFAULTS["gamma"] if gamma is None else gamma)
-    return entry.label, make_agent(entry.source, env, gamma=discount, seed=seed, **options)
+    if is_policy(kind := agent_creator(entry, Path())):
+        raise ValueError(
+            f"{text} is a fixed policy, which cannot be trained. ucbq compare scores it."
+        )
+    if reward_range and "reward_range" in option_defaults(kind).keys() - entry.options.keys():
+        settings["reward_range"] = reward_range()
+    return entry.label, make_agent(kind, env, **{**settings, **entry.options})
 
 
 def _resume(path: Path, text: str | None, gamma: float | None, env: AnyEnv) -> tuple[str, Any]:
@@ -176,13 +199,14 @@ def _amount(value: float) -> str:
 
 def _show_policy(
     mdp: FiniteMDP | None,
+    env: AnyEnv,
     agent: Any,
     run: Simulation | None,
     csv: Path | None,
     picture: Path | None,
 ) -> None:
     if mdp is None or getattr(agent, "policy", None) is None:
-        print_lines(policies.bare_lines(rows := policies.bare_rows(agent)))
+        print_lines(policies.bare_lines(rows := policies.bare_rows(env, agent, run)))
         if csv:
             write_csv(csv, rows, list(rows[0]))
         return
