@@ -56,20 +56,28 @@ def build_agent(kind: Callable[..., T], env: AnyEnv, options: Mapping[str, Any])
 
 def option_defaults(kind: Any) -> dict[str, Any]:
     """A constructor's options after the two sizes, with those it passes on as ``**options``."""
-    if inspect.isclass(kind):
-        inits = [vars(cls)["__init__"] for cls in kind.__mro__[:-1] if "__init__" in vars(cls)]
-        chain = [functools.partial(init, None) for init in inits]
-    else:
-        chain = [kind]
+    chain = [kind]
+    if is_class := inspect.isclass(kind):
+        chain = [vars(cls)["__init__"] for cls in kind.__mro__[:-1] if "__init__" in vars(cls)]
     options: dict[str, Any] = {}
     for constructor in chain:
-        parameters = inspect.signature(constructor).parameters.values()
-        named = [p for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD][2:]
-        for parameter in named + [p for p in parameters if p.kind == p.KEYWORD_ONLY]:
-            options.setdefault(parameter.name, parameter.default)
-        if not takes_any_option(constructor):
+        own, passes_more = _method_options(constructor) if is_class else _options(constructor)
+        options = {**options, **{k: v for k, v in own.items() if k not in options}}
+        if not passes_more:
             return options
     return {**_COMMON, **options} if chain else options
+
+
+def _options(constructor: Any) -> tuple[dict[str, Any], bool]:
+    parameters = inspect.signature(constructor).parameters.values()
+    named = [p for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD][2:]
+    named += [p for p in parameters if p.kind == p.KEYWORD_ONLY]
+    return {p.name: p.default for p in named}, takes_any_option(constructor)
+
+
+@functools.lru_cache(maxsize=256)
+def _method_options(init: Any) -> tuple[dict[str, Any], bool]:
+    return _options(functools.partial(init, None))
 
 
 def check_options(kind: Any, options: Mapping[str, Any]) -> None:

@@ -192,8 +192,8 @@ def choose(hooks: Hooks, state: int) -> int:
     status, mixed = hooks.status[0], len(hooks.actions) == 0
     if status.act == 0:
         if mixed:
-            return _pick_action(hooks.probabilities[state], _uniform(hooks.stream))
-        return int(hooks.actions[status.acting, state])
+            return _pick_action(hooks.probabilities[np.uint64(state)], _uniform(hooks.stream))
+        return int(hooks.actions[np.uint64(status.acting), np.uint64(state)])
     action = status.action = _call_act(status.act, (status.address, state))
     if 0 <= action < status.n_actions and (
         hooks.probabilities[state, action] > 0

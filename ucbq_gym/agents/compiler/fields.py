@@ -5,6 +5,7 @@ An array is not copied: its slots hold an owner, its address, its size, its shap
 """
 
 import ctypes
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -43,8 +44,9 @@ class Slots:
 
 def type_of(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        found = numba.typeof(np.asarray(value))
-        return found.copy(layout="A") if found.layout == "F" else found
+        flags, dtype = value.flags, value.dtype
+        layout = "C" if flags.c_contiguous else "A"
+        return _array_type(dtype, dtype.isalignedstruct, value.ndim, layout, flags.writeable)
     if isinstance(value, np.random.Generator):
         return GENERATOR
     if isinstance(value, tuple):
@@ -57,6 +59,11 @@ def type_of(value: Any) -> Any:
         is_unsigned = isinstance(value, np.uint64) or value >= 2**63
         return types.uint64 if is_unsigned else types.int64
     return types.float64
+
+
+@functools.lru_cache(maxsize=256)
+def _array_type(dtype: Any, _is_aligned: bool, ndim: int, layout: str, is_writeable: bool) -> Any:
+    return types.Array(numba.from_dtype(dtype), ndim, layout, readonly=not is_writeable)
 
 
 def common_type(held: Any, given: Any) -> Any:
