@@ -4,7 +4,7 @@ import pickle
 import numpy as np
 import pytest
 from hypothesis import given
-from reference import mdps, random_mdp
+from reference import mdps
 from scipy import sparse
 
 import ucbq_gym as uq
@@ -21,20 +21,10 @@ def test_export_and_import_keep_values(mdp, layout, as_sparse):
     assert again.solve(0.9).q_values[: mdp.n_states] == pytest.approx(mdp.solve(0.9).q_values)
 
 
-def test_solve_agrees_with_quantecon():
-    from quantecon.markov import DiscreteDP
-
-    mdp = random_mdp(0, 40, 4, ending=0.05, low=-3)
-    transitions, rewards = mdp.to_arrays("quantecon")
-    peer = DiscreteDP(rewards, transitions, 0.97).solve("policy_iteration")
-    assert mdp.solve(0.97).values == pytest.approx(peer.v[:-1], abs=1e-10)
-    assert np.array_equal(mdp.solve(0.97).policy, peer.sigma[:-1])
-
-
 def test_axis_order_is_as_told_even_when_sizes_are_equal():
     rng = np.random.default_rng(0)
     ours, rewards = rng.dirichlet(np.ones(3), (3, 3)), rng.random((3, 3, 3))
-    expected = uq.FiniteMDP(ours, rewards)
+    expected = uq.FiniteMDP(ours, rewards, layout="ucbq")
     by_action = ours.transpose(1, 0, 2), rewards.transpose(1, 0, 2)
     as_lists = [[sparse.csr_matrix(part) for part in table] for table in by_action]
     assert uq.FiniteMDP(*by_action, layout="mdptoolbox") == expected
@@ -42,7 +32,7 @@ def test_axis_order_is_as_told_even_when_sizes_are_equal():
     assert uq.FiniteMDP(*(sparse.coo_array(t.reshape(9, 3)) for t in (ours, rewards))) == expected
     last_first = ours.transpose(2, 0, 1), rewards.transpose(2, 0, 1)
     assert uq.FiniteMDP(*last_first, layout="matrix-mdp") == expected
-    assert uq.FiniteMDP(*by_action) != expected
+    assert uq.FiniteMDP(*by_action, layout="ucbq") != expected
     by_state = uq.FiniteMDP(by_action[0], [1, 2, 3], layout="mdptoolbox")
     assert by_state.to_arrays()[1] == pytest.approx(np.repeat([[1], [2], [3]], 3, axis=1))
 

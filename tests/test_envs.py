@@ -8,17 +8,20 @@ import pytest
 from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
 from reference import dense, random_mdp
-from scipy.stats import chisquare
+from scipy.stats import chisquare, poisson
 
 import ucbq_gym as uq
+from ucbq_gym.mdp import sampling
 
 CATALOGUE = [
     "RiverSwim", "RiverSwimStrehl", "JumpRiverSwim", "SixArms", "Chain", "Loop", "Garnet",
-    "AccessControl", "GridWorld", "HardInstance",
+    "AccessControl", "GridWorld", "HardInstance", "DeepSea", "Inventory", "Queue", "RareBernoulli",
+    "Jackpot", "CarRental",
 ]  # fmt: skip
 
 
 def make(name, **options):
+    options = {"max_cars": 4, "max_move": 2, **options} if name == "CarRental" else options
     return gym.make(f"ucbq/{name}-v0", **options).unwrapped
 
 
@@ -93,6 +96,74 @@ def test_published_rows():
     assert onward[0, 1] == pytest.approx([0.1, 0.8, 0.1, 0])
     assert (onward[2:, :, 0] == 1).all() and rewards[:, 0].tolist() == [0, 0, 0, 1]
     assert make("GridWorld").mdp.n_states == 104
+
+
+def test_the_rows_of_the_wider_catalogue():
+    assert make("DeepSea", size=5).mdp.optimal_gain() == pytest.approx(0.99 / 5)
+    uniform = np.full((15, 2), 0.5)
+    assert make("DeepSea", size=5).mdp.evaluate(uniform, 1, horizon=5)[0, 0] == pytest.approx(
+        2**-5 - 0.005
+    )
+    onward, rewards = dense(make("Inventory").P)
+    sales = [*poisson.pmf(range(6), 3), poisson.sf(5, 3)]
+    assert onward[2, 4, 6::-1] == pytest.approx(sales)
+    assert rewards[2, 4] == pytest.approx(5.1 * np.dot(sales, range(7)) - 8 - 2 - 0.6)
+    assert onward[19, 5, 0] == pytest.approx(poisson.sf(19, 3), rel=1e-9)
+    assert make("Inventory").mdp.reward_range[1] == 100
+    onward, rewards = dense(make("Queue", capacity=3, arrival=0.3).P)
+    assert onward[1, 3] == pytest.approx([0.8 * 0.7, 0.8 * 0.3 + 0.2 * 0.7, 0.2 * 0.3, 0])
+    assert rewards[3, 0] == pytest.approx(-0.3 - 4 * 0.2**2 - 100 * 0.8 * 0.3)
+    onward, rewards = dense(make("RareBernoulli").P)
+    assert onward == pytest.approx(dense(make("Garnet", n_states=10, branching=3).P)[0])
+    assert 0 < rewards.min() < rewards.max() < 0.02 and make("RareBernoulli").mdp.reward_range == (
+        0,
+        1,
+    )
+    jackpot = make("Jackpot").mdp
+    assert jackpot.solve(0.9).values[0] == pytest.approx(0.9**4 * 10)
+    assert jackpot.evaluate([0] * 5, 0.9) == pytest.approx(2)
+
+
+def test_jack_s_car_rental_has_the_textbook_s_solution():
+    mdp = gym.make("ucbq/CarRental-v0").unwrapped.mdp
+    best = mdp.solve(0.9)
+    moves = best.policy.reshape(21, 21) - 5
+    assert (moves[20, 0], moves[0, 20], moves[10, 10], moves[20, 20]) == (5, -4, 0, 0)
+    assert best.values[0] == pytest.approx(421.4, abs=0.05)
+    assert np.flatnonzero(mdp.action_mask[2 * 21 + 1]).tolist() == [4, 5, 6, 7]
+
+
+def test_stored_studies_still_know_the_catalogue():
+    assert make("Garnet").mdp.fingerprint.startswith("8dc2b0dc")
+    assert make("Garnet", n_states=50_000, seed=3).mdp.fingerprint.startswith("58c60b27")
+
+
+def test_a_large_mdp_is_sampled_alike_without_a_table_of_sums(monkeypatch):
+    def runs():
+        env = uq.FiniteMDPEnv(random_mdp(0, ending=0.1, branching=12))
+        env.reset(seed=0)
+        steps = [env.step(step % 3) for step in range(300)]
+        agent = uq.make_agent("random", env, gamma=0.9, seed=0)
+        total = uq.simulate(env, agent, 2000, seed=0).total_regret
+        return len(sampling.cumulative(env.mdp).outcomes), steps, total
+
+    stored = runs()
+    monkeypatch.setattr(sampling, "MAX_STORED_SUMS", 0)
+    assert stored[0] > 0 and runs() == (0, *stored[1:])
+
+
+def test_a_map_from_a_file_draws_its_walls(tmp_path):
+    (path := tmp_path / "maze.txt").write_text("S#.\n..G\n")
+    for mode in ("ansi", "rgb_array"):
+        envs = [
+            make("GridWorld", map=m, render_mode=mode) for m in (["S#.", "..G"], path, str(path))
+        ]
+        envs.append(uq.FiniteMDPEnv(uq.FiniteMDP.load(path), mode))
+        frames = [env.reset(seed=0) and env.render() for env in envs]
+        assert all(np.array_equal(frame, frames[0]) for frame in frames)
+        assert frames[0].startswith("@#.") if mode == "ansi" else frames[0][24, 72].max() < 80
+    with pytest.raises(FileNotFoundError, match=r"no file 'maze.txt'"):
+        make("GridWorld", map="maze.txt")
 
 
 def test_bad_input_changes_nothing():

@@ -21,6 +21,7 @@ home,go,café,1,0
 EXPECTED = uq.FiniteMDP(
     [[[0.75, 0.25], [0, 1]], [[0, 1], [1, 0]]],
     [[[1.5, -2], [0, 1250]], [[0, 0], [0, 0]]],
+    layout="ucbq",
     state_names=["café", "home"],
     action_names=["wait", "go"],
 )

@@ -119,6 +119,11 @@ def test_a_large_reward_offset_costs_no_accuracy_in_gaps():
     assert gaps[1] == pytest.approx(gaps[0], abs=1e-10)
 
 
+def test_a_tiny_gap_is_kept_near_gamma_1():
+    gaps = uq.FiniteMDP(np.ones((1, 4, 1)), [[1, 1 - 1.7e-9, 0, 1]]).solve(0.999999).action_gaps
+    assert gaps[0] == pytest.approx([0, 1.7e-9, 1, 0], rel=1e-6, abs=0)
+
+
 def test_continuing_restarts_in_place_of_ending():
     mdp = random_mdp(5, ending=0.3)
     onward, rewards = dense_of(mdp)

@@ -314,8 +314,8 @@ def _hashable(value: Any) -> Hashable:
     if isinstance(value, list | tuple | set):
         return (frozenset if isinstance(value, set) else tuple)(map(_hashable, value))
     # An object that is equal only to itself would be a new state after every reset.
-    by_value = type(value).__eq__ is not object.__eq__ or isinstance(value, enum.Enum | None)
-    if by_value and isinstance(value, Hashable):
+    by_value = any("__eq__" in vars(cls) for cls in type(value).__mro__[:-1])
+    if isinstance(value, enum.Enum | None) or (by_value and isinstance(value, Hashable)):
         return value
     raise ValueError(
         f"A state cannot be identified by {brief(value)}. Pass a key= that returns numbers, text, "

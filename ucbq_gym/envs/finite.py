@@ -1,7 +1,6 @@
 """A Gymnasium env that samples a `FiniteMDP`."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from ucbq_gym._checks import brief, check_choice, check_index, check_seed
 from ucbq_gym._types import Flags, Floats
-from ucbq_gym.envs.rendering import draw_image, draw_text, state_rows
+from ucbq_gym.envs.rendering import Scene, draw_scene, draw_text
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.mdp.sampling import cumulative
 
@@ -113,14 +112,12 @@ class FiniteMDPEnv(gym.Env[Any, Any]):
         if self.s is None:
             raise gym.error.ResetNeeded("Call reset() before render().")
         if self.render_mode == "rgb_array":
-            return draw_image(*self._picture(self.s))
-        name = self.mdp.state_names[self.s] if self.mdp.state_names else self.s
-        return f"{draw_text(*self._picture(self.s))}state {name}\n"
+            return self._scene.frame(self.s)
+        return draw_text(self.mdp, self.s)
 
-    def _picture(self, state: int) -> tuple[Sequence[str], int, int]:
-        """A map to draw, and the state's row and column in it."""
-        rows = state_rows(self.mdp.n_states)
-        return rows, *divmod(state, len(rows[0]))
+    @cached_property
+    def _scene(self) -> Scene:
+        return draw_scene(self.mdp)
 
     @cached_property
     def _views(self) -> tuple[Any, ...]:
@@ -132,4 +129,5 @@ class FiniteMDPEnv(gym.Env[Any, Any]):
         return (self.mdp.n_actions, *(array.data for array in arrays), masks)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_views", "P")}
+        derived = ("_views", "_scene", "P")
+        return {name: value for name, value in vars(self).items() if name not in derived}

@@ -128,4 +128,6 @@ def _capped_poisson(mean: float, most: int) -> Floats:
     )
     below = chances.cumsum() - chances
     tails = np.where(np.array(counts) > mean, chances[::-1].cumsum()[::-1], 1 - below)
-    return np.tril(np.tile(chances[: most + 1], (most + 1, 1)), -1) + np.diag(tails[: most + 1])
+    table = np.tril(np.tile(chances[: most + 1], (most + 1, 1)), -1)
+    np.fill_diagonal(table, tails[: most + 1])
+    return table

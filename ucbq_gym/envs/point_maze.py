@@ -28,8 +28,9 @@ class PointMazeEnv(GridWorldEnv):
     ``info["path"]`` holds the ball's (row, column) position at each physics step.
 
     Args:
-        map: "UMaze", "Medium" or "Large"; a text map; or gymnasium-robotics' lists of 1, 0, "r"
-            and "g". Unmarked, the start is the first free cell and the goal the farthest from it.
+        map: "UMaze", "Medium" or "Large"; a text map or its file; or gymnasium-robotics' lists
+            of 1, 0, "r" and "g". Unmarked, the start is the first free cell and the goal the
+            farthest from it.
     """
 
     follows_kernel = True
@@ -40,7 +41,7 @@ class PointMazeEnv(GridWorldEnv):
         maps = import_extra("gymnasium_robotics.envs.maze.maps", "robotics", "PointMaze")
         if isinstance(map, str) and map.isalpha() and not set(map.upper()) <= set("SGHF"):
             map = getattr(maps, _NAMED_MAPS[check_choice("maze", map, _NAMED_MAPS)])
-        is_text = isinstance(map, str) or all(isinstance(row, str) for row in map)
+        is_text = isinstance(map, str | os.PathLike) or all(isinstance(row, str) for row in map)
         super().__init__(map if is_text else _as_text(map), slip, render_mode)
         self._chances = slip_matrix(slip)
         self._restarts = np.isin(self.grid.symbols(), [GOAL, HOLE])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ucbq_gym._checks import brief
-from ucbq_gym._types import Flags, Indices, Ints
+from ucbq_gym._types import Flags, Ints
 from ucbq_gym._warn import warn
 from ucbq_gym.mdp.outcomes import Columns, Names, OutcomeError, Outcomes, as_flags, as_indices
 
@@ -24,7 +24,7 @@ def read_terminal(terminal: Any, n_states: int, names: Names) -> Flags:
     if isinstance(terminal, Mapping):
         terminal = [state for state, flag in terminal.items() if flag]
     several = isinstance(terminal, Iterable) and not isinstance(terminal, str)
-    given = list(terminal) if several and getattr(terminal, "ndim", 1) else [terminal]
+    given = list(terminal) if several and getattr(terminal, "shape", None) != () else [terminal]
     if any(isinstance(state, str) for state in given):
         index = {name: place for place, name in enumerate(names.states or ())}
         if unknown := [state for state in given if str(state) not in index]:
@@ -43,7 +43,7 @@ def read_terminal(terminal: Any, n_states: int, names: Names) -> Flags:
 
 
 def allowed_pairs(
-    columns: Columns, action_mask: Any, ends: Flags, shape: tuple[int, int], names: Names
+    columns: Columns, action_mask: Flags | None, ends: Flags, shape: tuple[int, int], names: Names
 ) -> Flags:
     """The ``(S, A)`` mask. Without one, pairs that have no outcomes are forbidden, with a warning.
 
@@ -51,7 +51,7 @@ def allowed_pairs(
     """
     listed = np.zeros(shape, bool)
     listed[columns.state, columns.action] = True
-    allowed = listed.copy() if action_mask is None else _read_mask(action_mask, shape)
+    allowed = listed.copy() if action_mask is None else _check_mask(action_mask, shape)
     if (infinite := np.isneginf(columns.reward)).any():
         finite = np.zeros(shape, bool)
         some = ~infinite & (columns.probability != 0)
@@ -96,7 +96,7 @@ def describe_missing(missing: Flags, listed: Flags, names: Names) -> str:
     )
 
 
-def refuse_lookalikes(states: Indices, actions: Indices, names: Names, otherwise: str) -> None:
+def refuse_lookalikes(states: Any, actions: Any, names: Names, otherwise: str) -> None:
     """Where pairs may be missing, a misspelt name would pass for a new state or action."""
     for kind, texts, column in (
         ("action", names.actions, actions),
@@ -153,8 +153,7 @@ def absorbing_states(outcomes: Outcomes, n_actions: int) -> Ints:
     return np.setdiff1d(states, owner[moves | (outcomes.reward[entry] != 0)])
 
 
-def _read_mask(action_mask: Any, shape: tuple[int, int]) -> Flags:
-    mask = as_flags("entry of action_mask", action_mask)
+def _check_mask(mask: Flags, shape: tuple[int, int]) -> Flags:
     if mask.shape != shape:
         raise ValueError(
             f"action_mask must have shape {shape}, a flag for each state and action in any "

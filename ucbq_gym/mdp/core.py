@@ -69,7 +69,8 @@ class Model:
         ``action_mask``, a pair with no outcomes is forbidden, with a warning. The other options
         are those of `FiniteMDP`.
         """
-        sizes = np.shape(action_mask) if np.ndim(action_mask) == 2 else (None, None)
+        mask = None if action_mask is None else as_flags("entry of action_mask", action_mask)
+        sizes: Any = mask.shape if mask is not None and mask.ndim == 2 else (None, None)
         n_states = sizes[0] if n_states is None else check_count("n_states", n_states)
         n_actions = sizes[1] if n_actions is None else check_count("n_actions", n_actions)
         states, rewards = as_indices("state", state, n_states), as_floats("reward", reward)
@@ -95,7 +96,7 @@ class Model:
             check_names("action", action_names, n_actions),
         )
         ends = read_terminal(terminal, n_states, names)
-        allowed = allowed_pairs(columns, action_mask, ends, (n_states, n_actions), names)
+        allowed = allowed_pairs(columns, mask, ends, (n_states, n_actions), names)
         return cls.of(
             n_states=n_states,
             n_actions=n_actions,

@@ -107,7 +107,7 @@ def _write_rows(model: Model) -> tuple[Any, Floats]:
     entries = np.append(pair, loops), np.append(next_state, loops // n_actions)
     probability = np.append(outcomes.probability, np.ones(len(loops)))
     matrix = sparse.csr_matrix((probability, entries), (len(means), n_states))
-    return matrix, means.reshape(n_states, n_actions)
+    return matrix, means.astype(float).reshape(n_states, n_actions)
 
 
 def _align(

@@ -79,7 +79,7 @@ def is_frame(table: Any) -> bool:
         table = table[0]
     if isinstance(table, Mapping):
         return _score(list(itertools.islice(table, 1000))) >= 3
-    return hasattr(table, "columns")
+    return hasattr(type(table), "columns")
 
 
 def frame_cells(frame: Any) -> Cells:

@@ -99,11 +99,11 @@ def _from_text(path: AnyPath, extension: str, text: str, start_given: bool) -> M
     if extension == ".json":
         return _from_document(path, json.loads(text, object_pairs_hook=_unique_keys))
     tabular = extension in (".csv", ".tsv")
-    if not tabular and looks_like_map(text):
-        return grid_mdp(parse_grid(text))
     if not has_header(text):  # spreadsheets save tab-separated tables as .txt
         if name := sniff(text):
             raise refusal(name)
+        if not tabular and looks_like_map(text):
+            return grid_mdp(parse_grid(text))
         if not tabular:
             raise ValueError(
                 f"It has neither a table's header nor a map's symbols. {refusal(None)}"

@@ -1,6 +1,7 @@
 """MDPs written as a function, whose states are found by search from the start."""
 
 import contextlib
+import itertools
 import sys
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -26,62 +27,108 @@ def read_function(
 ) -> Model:
     if not callable(step):
         raise ValueError(f"step must be a function of a state and an action, got {brief(step)}.")
-    max_states = check_count("max_states", max_states)
-    listed = None if callable(actions) else _distinct(actions, "actions")
-    start = _start_weights(start)
-    found: Index = {state: place for place, state in enumerate(start)}
-    known: Index = {action: place for place, action in enumerate(listed or ())}
-    waiting, queued = list(start), set(range(len(start)))
-    rows: list[tuple[Any, ...]] = []
-    chunks, last = [], set(() if terminal is None else listed_states(terminal))
-    with showing_progress("Finding states") as show:
-        for state in waiting:
-            if state in last:
-                continue
-            s = found[state]
-            allowed = _distinct(actions(state), "actions(state)") if listed is None else listed
-            for action in allowed:
-                a, before = known.setdefault(action, len(known)), len(rows)
-                for chance, successor, reward, ended in _outcomes(step, state, action):
-                    to = found.setdefault(successor, len(found)) if chance else s
-                    rows.append((s, a, to, chance, reward, ended))
-                    if not ended and to not in queued:
-                        queued.add(to)
-                        waiting.append(successor)
-                    if len(found) > max_states or len(rows) - before > 10 * max_states:
-                        raise ValueError(
-                            f"More than max_states={max_states:,} states or outcomes were found, "
-                            f"the last being {brief(successor)}. If a part of the state grows "
-                            "without bound, cap it; if it is a float, round it. Otherwise raise "
-                            "max_states."
-                        )
-                if len(rows) == before:
-                    raise ValueError(
-                        f"step({brief(state)}, {brief(action)}) gave no outcomes. If that action "
-                        "is not allowed there, let actions be a function of the state that leaves "
-                        "it out. A state with no actions is terminal."
-                    )
-            if len(rows) >= _CHUNK:
-                chunks.append(np.array(rows, _ROW))
-                rows.clear()
-                _check_growth(len(found), len(known), sum(map(len, chunks)))
-            show(len(found))
-    table = np.concatenate([*chunks, np.array(rows, _ROW)])
+    start, last = _start_weights(start), set(() if terminal is None else listed_states(terminal))
+    search = _Search(step, actions, last, check_count("max_states", max_states))
+    table, found, known = search.run(list(start)), search.states, search.actions
     if not len(table):
         raise ValueError(f"The start {brief(next(iter(start)))} has no actions.")
+    if last and last.isdisjoint(found):
+        raise ValueError(f"None of terminal={brief(terminal)} is among {brief(list(found))}.")
     _warn_of_float_twins(found)
-    states, ordered = number(found), known if listed else number(known)
+    states, ordered = number(found), known if search.listed else number(known)
     check_size(len(states), len(ordered))
-    place = np.array([states[state] for state in found])
-    state, action = place[table["s"]], np.array([ordered[a] for a in known])[table["a"]]
+    place = np.array([states[state] for state in found], np.int32)
+    state, action = place[table["s"]], np.array([ordered[a] for a in known], np.int32)[table["a"]]
     mask = np.zeros((len(states), len(ordered)), bool)
     mask[state, action] = True
     columns = state, action, place[table["to"]], table["p"], table["r"], table["end"]
-    ends = None if mask.any(axis=1).all() else ~mask.any(axis=1)
+    ends = None if mask.any(axis=1).all() and terminal is None else ~mask.any(axis=1)
     model = labelled(states, ordered, *columns, action_mask=mask, terminal=ends, costs=costs)
-    if last and last.isdisjoint(found):
-        raise ValueError(f"None of terminal={brief(terminal)} is among {brief(model.states)}.")
-    return with_start(Model.of(model, traps_meant=terminal is not None and not last), start)
+    return with_start(model, start)
+
+
+class _Search:
+    """Breadth first, numbering states and actions as they are found."""
+
+    def __init__(self, step: Any, actions: Any, terminal: set[Hashable], max_states: int) -> None:
+        self._step, self._choices = step, actions
+        self._terminal, self._max_states = terminal, max_states
+        by_state = callable(actions) and not isinstance(actions, Iterable)  # an Enum is both
+        self.listed = None if by_state else _distinct(actions, "actions")
+        self.states: Index = {}
+        self.actions: Index = {action: place for place, action in enumerate(self.listed or ())}
+
+    def run(self, waiting: list[Hashable]) -> Any:
+        """A record for each outcome."""
+        found, known, limit = self.states, self.actions, self._max_states
+        found.update((state, place) for place, state in enumerate(waiting))
+        queued, chunks = set(found.values()), []
+        rows: list[tuple[Any, ...]] = []
+        with showing_progress("Finding states") as show:
+            for state in waiting:
+                s = found[state]
+                for action in self._allowed(state):
+                    a, before = known.setdefault(action, len(known)), len(rows)
+                    for chance, successor, reward, ended in _outcomes(self._step, state, action):
+                        to = found.setdefault(successor, len(found)) if chance else s
+                        rows.append((s, a, to, chance, reward, ended))
+                        if not ended and to not in queued:
+                            queued.add(to)
+                            waiting.append(successor)
+                        if to >= limit or len(rows) - before > 10 * limit:
+                            raise self._too_many(successor)
+                    if len(rows) == before:
+                        raise ValueError(
+                            f"step({brief(state)}, {brief(action)}) gave no outcomes. If that "
+                            "action is not allowed there, let actions be a function of the state "
+                            "that leaves it out. A state with no actions is terminal."
+                        )
+                if len(rows) >= _CHUNK:
+                    chunks.append(np.array(rows, _ROW))
+                    rows.clear()
+                    _check_growth(len(found), len(known), sum(map(len, chunks)))
+                    if len(chunks).bit_count() == 1:
+                        self._scout(waiting[-1], show)
+                show(len(found))
+        return np.concatenate([*chunks, np.array(rows, _ROW)])
+
+    def _scout(self, state: Hashable, show: Callable[[int], None]) -> None:
+        """Run ahead along one path, which shows states without end far sooner than the search."""
+        seen, best = set(self.states), None
+        with contextlib.suppress(Exception):  # the search reports any fault, with its place
+            for count in itertools.count():
+                allowed = self._allowed(state)
+                tried = allowed if count % 200 == 0 or best not in allowed else [best]
+                new = {action: self._unseen(state, action, seen) for action in tried}
+                if not any(new.values()):
+                    new = {action: self._unseen(state, action, seen) for action in allowed}
+                best = max(new, key=lambda action: len(new[action]))
+                if not new[best] or len(seen) > self._max_states:
+                    break
+                seen.update(new[best])
+                # Of several new states, one may be hemmed in by the others.
+                state = max(new[best], key=_size) if len(new[best]) > 1 else new[best][0]
+                show(len(seen))
+        if len(seen) > self._max_states:
+            raise self._too_many(state)
+
+    def _unseen(self, state: Hashable, action: Hashable, seen: set[Hashable]) -> list[Hashable]:
+        rows = itertools.islice(self._step(state, action), self._max_states)
+        return [row[1] for row in rows if row[1] not in seen and row[0] and not any(row[3:])]
+
+    def _allowed(self, state: Hashable) -> list[Hashable]:
+        if state in self._terminal:
+            return []
+        if self.listed is None:
+            return _distinct(self._choices(state), "actions(state)")
+        return self.listed
+
+    def _too_many(self, state: Hashable) -> ValueError:
+        return ValueError(
+            f"More than max_states={self._max_states:,} states or outcomes were found, the last "
+            f"being {brief(state)}. If a part of the state grows without bound, cap it; if it is "
+            "a float, round it. Otherwise raise max_states."
+        )
 
 
 @contextlib.contextmanager
@@ -118,6 +165,12 @@ def _outcomes(step: Any, state: Hashable, action: Hashable) -> Iterator[tuple[An
     except Exception as error:
         error.add_note(f"This was in step({brief(state)}, {brief(action)}).")
         raise
+
+
+def _size(state: Any) -> float:
+    if isinstance(state, tuple):
+        return sum(map(_size, state))
+    return abs(float(state)) if isinstance(state, (int, float, np.number)) else 0.0
 
 
 def _start_weights(start: Any) -> dict[Hashable, Any]:

@@ -1,11 +1,13 @@
 """Grid worlds from text maps."""
 
+import os
 from collections.abc import Sequence
 
 import numpy as np
 
 from ucbq_gym._checks import brief, check_number
-from ucbq_gym._types import Floats
+from ucbq_gym._text import read_text
+from ucbq_gym._types import AnyPath, Floats
 from ucbq_gym.mdp.core import Model
 from ucbq_gym.mdp.grid import FLOOR, GOAL, HOLE, MOVES, START, WALL, Grid
 
@@ -18,6 +20,25 @@ def looks_like_map(text: str) -> bool:
     symbols = "".join(text[:100_000].upper().split())
     known = sum(map(symbols.count, (WALL, FLOOR, START, GOAL, HOLE, "F")))
     return known > len(symbols) / 2
+
+
+def read_grid(source: AnyPath | Sequence[str]) -> Grid:
+    """From a map, or from the path of a file that holds one."""
+    if not isinstance(source, os.PathLike) and not (isinstance(source, str) and _is_path(source)):
+        return parse_grid(source)
+    if not os.path.isfile(source):
+        raise FileNotFoundError(
+            f"There is no file {brief(os.fspath(source))}. A map is a file's path, or rows of the "
+            "symbols # . S G and H."
+        )
+    try:
+        return parse_grid(read_text(source)[0])
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None
+
+
+def _is_path(text: str) -> bool:
+    return "\n" not in text and not set(text.upper()) <= set("#.SGHF ")
 
 
 def parse_grid(text: str | Sequence[str]) -> Grid:

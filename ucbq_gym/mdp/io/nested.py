@@ -15,10 +15,16 @@ from ucbq_gym.mdp.outcomes import check_size
 Outcome = tuple[float, Hashable, float, bool]
 Table = dict[Hashable, dict[Hashable, list[Outcome]]]
 FORM = "(probability, next state, reward, terminated)"
+_NUMBERS = {int, float, np.float64, np.int64}
 
 
 def read_outcome(entry: Any) -> Outcome:
     """Check one entry, in which ``terminated`` may be left out."""
+    if type(entry) is tuple and 3 <= len(entry) <= 4:  # the usual case, several times faster
+        chance, successor, reward, ended = entry if len(entry) == 4 else (*entry, False)
+        plain = type(chance) in _NUMBERS and type(reward) in _NUMBERS and type(ended) is bool
+        if plain and _is_hashable(successor):
+            return chance, successor, reward, ended
     if not isinstance(entry, tuple | list | np.ndarray) or len(entry) not in (3, 4):
         raise ValueError(f"{brief(entry)} is not {FORM}")
     chance, successor, reward, ended = entry if len(entry) == 4 else (*entry, False)
@@ -28,10 +34,8 @@ def read_outcome(entry: Any) -> Outcome:
         raise ValueError(f"the fourth of {brief(entry)} must be True or False")
     if isinstance(reward, bool | np.bool_) and not isinstance(ended, bool | np.bool_):
         raise ValueError(f"{brief(entry)} seems to have terminated before the reward")
-    try:
-        hash(successor)
-    except TypeError:
-        raise ValueError(f"the next state {brief(successor)} is not hashable; use tuples") from None
+    if not _is_hashable(successor):
+        raise ValueError(f"the next state {brief(successor)} is not hashable; use tuples")
     try:
         return float(chance + 0), successor, float(reward + 0), bool(ended)  # + 0 refuses text
     except (TypeError, ValueError, OverflowError):
@@ -106,7 +110,7 @@ def build(table: Table, states: Index, actions: Index, *, quiet: bool) -> Model:
                 rows.append((s, a, states.get(to, s), chance, reward, ended))
     if not rows:
         raise ValueError("It lists no outcomes.")
-    ends = ~allowed.any(axis=1)
+    ends: Any = ~allowed.any(axis=1)
     columns = [np.array(column) for column in zip(*rows, strict=True)]
     model = labelled(
         states, actions, *columns, action_mask=allowed, terminal=ends if ends.any() else None
@@ -149,6 +153,14 @@ def _items(table: Any, where: str) -> Iterable[tuple[Any, Any]]:
 def _is_odd(table: Any) -> bool:
     listed = isinstance(table, Mapping | Sequence) or np.ndim(table) > 0
     return not listed or isinstance(table, str) or hasattr(table, "toarray")
+
+
+def _is_hashable(label: Any) -> bool:
+    try:
+        hash(label)
+    except TypeError:
+        return False
+    return True
 
 
 def _lacks_reward(entry: Any) -> bool:

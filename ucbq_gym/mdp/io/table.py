@@ -38,7 +38,7 @@ def read_table(cells: Cells, start_given: bool = False) -> Model:
     listed = np.zeros((len(states), len(actions)), bool)
     listed[s, a] = True
     # A state that is only ever reached by termination needs no rows of its own.
-    ends = ~listed.any(axis=1)
+    ends: Any = ~listed.any(axis=1)
     names = Names(*(tuple(names_of(index) or ()) or None for index in (states, actions)))
     try:
         if not cells.craam:  # there, a state with no rows is terminal
@@ -181,7 +181,7 @@ def _check_successors(lost: Flags, next_state: list[Any], state: list[Any]) -> N
 def _check_counts(counts: Any, mask: Flags, states: Any, names: Names) -> None:
     if (wrong := (counts != 0) & (counts != mask.sum(axis=1))).any():
         state = int(wrong.argmax())
-        actions = [names.action_label(action) for action in np.flatnonzero(mask[state])]
+        actions = [names.action_label(action) for action in np.flatnonzero(mask[state]).tolist()]
         raise OutcomeError(
             f"n_actions is {counts[state]:g}, but {names.state(state)} has {len(actions)}: "
             f"{brief(actions)}. Look for a missing or misspelt row.",

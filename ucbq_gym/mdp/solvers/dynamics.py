@@ -47,7 +47,7 @@ class Dynamics(NamedTuple):
         )
         terms = policy * np.where(policy > 0, self.rewards, 0.0)
         rewards = _without_noise(terms.sum(axis=1), np.abs(terms).sum(axis=1))
-        ends = (self.ends & (policy > 0)).any(axis=1, keepdims=True)
+        ends = np.any(self.ends & (policy > 0), axis=1).reshape(-1, 1)
         return Dynamics(weights @ self.onward, rewards[:, None], ends)
 
 

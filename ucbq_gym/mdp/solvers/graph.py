@@ -42,7 +42,7 @@ def actions_towards(dynamics: Dynamics, steps: Floats) -> Ints:
     nearest[goes_on] = np.minimum.reduceat(capped.take(onward.indices), onward.indptr[:-1][goes_on])
     nearer = nearest.reshape(shape) < capped[:, None]
     mean = dynamics.expect(capped.astype(float)) - 2.0 * len(steps) * nearer
-    return np.where(dynamics.allowed, mean, np.inf).argmin(axis=1)
+    return np.asarray(np.where(dynamics.allowed, mean, np.inf).argmin(axis=1))
 
 
 def components(graph: Any) -> Ints:

@@ -42,7 +42,7 @@ def evaluate(dynamics: Dynamics, policy: NDArray[Any], names: Names) -> Floats:
 def solve(dynamics: Dynamics, guess: Ints, names: Names) -> Solution:
     """``guess`` is any policy. A good one saves rounds, and avoids those that are slow to end."""
     free, loops = endless_pairs(dynamics, dynamics.rewards == 0)
-    may_rest, states = free.any(axis=1), np.arange(len(guess))
+    may_rest, states = np.asarray(free.any(axis=1)), np.arange(len(guess))
     policy, resting = _finite_policy(dynamics, may_rest, names)
     stuck = _never_ending(dynamics, guess, resting)
     trapped = np.isfinite(steps_from(dynamics.under(guess).onward.T, stuck))
@@ -95,7 +95,7 @@ def solve(dynamics: Dynamics, guess: Ints, names: Names) -> Solution:
 
 def _finite_policy(dynamics: Dynamics, may_rest: Flags, names: Names) -> tuple[Ints, Flags]:
     """Head for the end of the episode, or where there is no way to it, for a free loop."""
-    backward, exits = state_graph(dynamics).T.tocsr(), dynamics.ends.any(axis=1)
+    backward, exits = state_graph(dynamics).T.tocsr(), np.asarray(dynamics.ends.any(axis=1))
     to_end = steps_from(backward, exits)
     endless = np.isinf(to_end)
     resting = may_rest & endless
