@@ -105,6 +105,8 @@ def test_labels_termination_and_start(load):
     mdp = load(header + "10,go,2,1,5,no,1/4\n2,go,10,1,0,0,75%\n")
     assert (mdp.state_names, mdp.start.tolist()) == (("2", "10"), [0.75, 0.25])
     assert load(header + "01,a,1,1,0\n1,a,01,1,0").state_names == ("01", "1")
+    saved_by_numpy = load(header + "1.000e+00,a,0,1,0,,1\n0.000e+00,a,1,1,0")
+    assert (saved_by_numpy.state_names, saved_by_numpy.start.tolist()) == (None, [0, 1])
 
 
 @pytest.mark.parametrize("extension", ["csv", "json", "npz"])

@@ -241,7 +241,7 @@ def test_labelled_arrays_are_aligned():
         "terminal": pd.Series([False, False, True], states).sort_index(),
     }
     paid, stacked = jumbled(rewards, actions), pd.concat(frames)[states]
-    assert uq.FiniteMDP(frames, paid, layout="mdptoolbox", **options) == expected
+    assert uq.FiniteMDP(frames, paid, **options) == expected
     assert uq.FiniteMDP(stacked, paid.T.stack(), layout="mdptoolbox", **options) == expected
     assert uq.FiniteMDP(stacked.swaplevel(), paid.stack(), **options) == expected
     assert uq.FiniteMDP(chances, paid, layout="mdptoolbox", **options, **names) == expected

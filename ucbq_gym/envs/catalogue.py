@@ -92,9 +92,10 @@ def garnet(n_states: int = 30, n_actions: int = 4, branching: int = 5, seed: int
     rng = np.random.default_rng(check_count("seed", check_seed(seed), 0))
     successors = np.empty((n_pairs, branching), np.int32)
     for column, top in enumerate(range(n_states - branching, n_states)):  # Floyd's sampling
-        draw = rng.integers(top + 1, size=n_pairs)
+        draw = rng.integers(top + 1, size=n_pairs).astype(np.int32)
         taken = (successors[:, :column] == draw[:, None]).any(axis=1)
         successors[:, column] = np.where(taken, top, draw)
+    del draw, taken
     # Filled in parts and taken over unchecked, since copies would triple a large one's memory.
     chances = np.empty((n_pairs, branching))
     for part in np.array_split(chances, 1 + chances.size // 2**18):

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from ucbq_gym._checks import check_index
+from ucbq_gym._checks import brief, check_index
 from ucbq_gym._types import AnyEnv
 from ucbq_gym.mdp.outcomes import MAX_PAIRS
 
@@ -28,7 +28,7 @@ class DiscreteObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.Recor
         size = math.prod(size for _, size in self._digits)
         if size > MAX_PAIRS:
             raise ValueError(
-                f"{env.observation_space} has {size:,} members, and the limit is {MAX_PAIRS:,}. "
+                f"{brief(env.observation_space)} has more than {MAX_PAIRS:,} members, the limit. "
                 "Use fewer bins, or leave parts of the observation out."
             )
         self.observation_space = spaces.Discrete(size)
@@ -53,8 +53,9 @@ def _digits(space: Any) -> Iterator[tuple[int, int]]:
             yield from _digits(part)
     else:
         raise ValueError(
-            f"{space} is not discrete. Cut a Box into bins first, with "
-            "gymnasium.wrappers.DiscretizeObservation."
+            f"{brief(space)} is not discrete. Cut a Box into bins first, with "
+            "gymnasium.wrappers.DiscretizeObservation. For a deterministic env, "
+            "ucbq_gym.discover numbers the observations that occur."
         )
 
 

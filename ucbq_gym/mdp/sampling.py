@@ -12,7 +12,7 @@ from ucbq_gym.mdp.outcomes import Outcomes
 
 SHORT_ROW = 8
 # Past this, short rows are summed as they are read. Waiting for memory hides the cost of that.
-MAX_STORED_SUMS = 500_000_000
+MAX_STORED_SUMS = 4_000_000
 
 
 class Cumulative(NamedTuple):

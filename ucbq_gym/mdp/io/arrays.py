@@ -47,6 +47,8 @@ def read_arrays(
     action_names: Sequence[str] | None = None,
 ) -> Model:
     """Takes the arguments of `FiniteMDP`."""
+    if layout is None and frames.is_by_action(transitions):
+        layout = "mdptoolbox"
     order = check_choice("layout", "ucbq" if layout is None else layout, LAYOUTS)
     states, actions = frames.Axis("state", state_names), frames.Axis("action", action_names)
     if s_indices is not None or a_indices is not None:
@@ -55,7 +57,7 @@ def read_arrays(
         transitions, rewards = _align(transitions, rewards, order, states, actions)
         columns, listed = _read_full(transitions, rewards, order, layout is None)
     action_mask = frames.align(action_mask, "action_mask", states, actions)
-    if getattr(terminal, "dtype", None) == np.bool_:
+    if hasattr(terminal, "loc") and len(terminal) == len(listed):  # flags, not a list of states
         terminal = frames.align(terminal, "terminal", states)
     if action_mask is not None and np.shape(action_mask) == listed.shape:
         action_mask = as_flags("entry of action_mask", action_mask) & listed

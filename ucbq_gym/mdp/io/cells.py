@@ -12,6 +12,7 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?|[+-]?inf(inity)?
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED_GROUPS = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _WHOLE = re.compile(r"([+-]?\d{1,15})([.,]0+)?")
+_EXPONENT = re.compile(r"[+-]?\d\.\d+[eE]\+0\d")
 _TRUE = {"1", "true", "t", "yes", "y", "x", "wahr", "vrai", "verdadero", "vero", "ja", "oui"}
 _FALSE = {"", "0", "false", "f", "no", "n", "falsch", "faux", "falso", "nein", "non"}
 
@@ -67,7 +68,10 @@ def read_flag(text: str) -> bool | None:
 
 
 def read_label(text: str) -> int | str:
-    whole = _WHOLE.fullmatch(text.replace("−", "-"))
+    digits = unicodedata.normalize("NFKC", text).replace("−", "-")
+    if _EXPONENT.fullmatch(digits) and float(digits).is_integer():  # as numpy.savetxt writes
+        return int(float(digits))
+    whole = _WHOLE.fullmatch(digits if text.lstrip("+-−").isdecimal() else text.replace("−", "-"))
     # Leading zeros make a name, as in a bit string; trailing ones are a spreadsheet's format.
     if whole and str(int(whole[1])) == whole[1].lstrip("+") and len(whole[2] or "") != 4:
         return int(whole[1])

@@ -120,7 +120,8 @@ def _read_table(env: AnyEnv, layer: Any, quiet: bool, declared_start: bool) -> K
         return -1 if index is None and isinstance(key, int | np.integer) else index
 
     names = ("initial_state_distrib", "isd") if declared_start and layer is owner else ()
-    starts = (getattr(inner, name, None) for inner in layers(layer) for name in names)
+    alike = [each for each in layers(layer) if _size(each) == spaces.n_states]
+    starts = (getattr(inner, name, None) for inner in alike for name in names)
     start = next((start for start in starts if start is not None), None)
     if isinstance(start, Mapping):
         start = {state_of(state): weight for state, weight in start.items()}
@@ -128,6 +129,10 @@ def _read_table(env: AnyEnv, layer: Any, quiet: bool, declared_start: bool) -> K
     model = nested.build(nested.relabel(table, state_of, action_of), states, actions, quiet=quiet)  # type: ignore[arg-type]
     model = Model.of(model, grid=_grid(layer, model), start_assumed=True)
     return Kernel(with_start(model, start), layer)
+
+
+def _size(layer: AnyEnv) -> Any:
+    return getattr(getattr(layer, "observation_space", None), "n", None)
 
 
 def _indexer(keys: Collection[Any], start: int, size: int) -> Callable[[Any], int | None]:

@@ -97,7 +97,10 @@ def save_mdp(mdp: Model, path: AnyPath) -> None:
 
 def _from_text(path: AnyPath, extension: str, text: str, start_given: bool) -> Model:
     if extension == ".json":
-        return _from_document(path, json.loads(text, object_pairs_hook=_unique_keys))
+        try:
+            return _from_document(path, json.loads(text, object_pairs_hook=_unique_keys))
+        except json.JSONDecodeError as error:
+            raise ValueError(f"It is not valid JSON: {error}.") from None
     tabular = extension in (".csv", ".tsv")
     if not has_header(text):  # spreadsheets save tab-separated tables as .txt
         if name := sniff(text):

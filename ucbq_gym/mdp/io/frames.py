@@ -57,6 +57,15 @@ def is_labelled(table: Any) -> bool:
     return isinstance(table, Mapping) or hasattr(table, "columns") or hasattr(table, "loc")
 
 
+def is_by_action(transitions: Any) -> bool:
+    """Whether the labels show that each part leads from states to states."""
+    parts = list(transitions.values()) if isinstance(transitions, Mapping) else transitions
+    if not isinstance(parts, list | tuple) or not parts or not hasattr(parts[0], "loc"):
+        return False
+    rows = list(parts[0].index)
+    return set(rows) == set(getattr(parts[0], "columns", ())) and not _is_shuffled_range(rows)
+
+
 def learn_labels(transitions: Any, by_action: bool, states: Axis, actions: Axis) -> None:
     if hasattr(transitions, "columns"):
         transitions = _split(transitions)

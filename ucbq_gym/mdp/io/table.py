@@ -26,7 +26,9 @@ _DECLARE = "add a column n_actions with each state's number of actions"
 
 def read_table(cells: Cells, start_given: bool = False) -> Model:
     read = _Reader(cells)
-    state, action, next_state = (read.column(name, _label) for name in REQUIRED[:3])
+    state, action, next_state = (
+        read.column(name, _id if cells.craam else _label) for name in REQUIRED[:3]
+    )
     probability, reward = (read.column(name, read.number) for name in REQUIRED[3:])
     ended = read.column("terminated", _yes_no)
     states, actions = number(state + next_state), number(action)
@@ -157,6 +159,12 @@ def _label(cell: Any) -> Hashable:
     if isinstance(cell, str):
         return read_label(cell)
     label: Hashable = int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+    return label
+
+
+def _id(cell: Any) -> Hashable:
+    if not isinstance(label := _label(cell), int):
+        raise ValueError(f"{brief(cell)} is not a whole number, as CRAAM's ids are")
     return label
 
 

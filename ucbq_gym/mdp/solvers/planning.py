@@ -35,7 +35,10 @@ class _Rewards(NamedTuple):
     scale: float
 
     def restore(self, values: Floats, gamma: float) -> Floats:
-        return values * self.scale + self.offset / (1 - gamma)
+        """Convert ``values`` to reward units, in place."""
+        values *= self.scale
+        values += self.offset / (1 - gamma)
+        return values
 
 
 def evaluate(outcomes: Outcomes, n_actions: int, checked: NDArray[Any], gamma: float) -> Floats:
@@ -43,26 +46,23 @@ def evaluate(outcomes: Outcomes, n_actions: int, checked: NDArray[Any], gamma: f
     evaluator = PolicyEvaluator(
         outcomes, rewards.unit, gamma, mixed=checked.ndim == 2, tolerance=RESIDUAL
     )
-    return rewards.restore(evaluator.evaluate(checked), gamma)
+    return rewards.restore(evaluator.evaluate(checked).copy(), gamma)
 
 
 def solve(outcomes: Outcomes, n_actions: int, gamma: float) -> Solution:
     rewards = _mean_rewards(outcomes, n_actions)
     q_values = _optimal_q_values(outcomes, rewards.unit, gamma)
     values = q_values.max(axis=1)
-    gaps = np.empty_like(q_values)
-    _find_gaps(outcomes, rewards.unit, gamma, values, gaps)
-    return Solution(
-        rewards.restore(values, gamma),
-        rewards.restore(q_values, gamma),
-        gaps.argmin(axis=1),
-        gaps * rewards.scale,
-    )
+    gaps = rewards.unit  # overwritten, like Q* below: a large MDP has little memory to spare
+    _replace_with_gaps(outcomes, gaps, gamma, values)
+    policy = gaps.argmin(axis=1)
+    gaps *= rewards.scale
+    return Solution(rewards.restore(values, gamma), rewards.restore(q_values, gamma), policy, gaps)
 
 
 def _optimal_q_values(outcomes: Outcomes, rewards: Floats, gamma: float) -> Floats:
-    q_values = np.empty_like(rewards)
-    policy = np.where(outcomes.allowed().reshape(rewards.shape), rewards, -np.inf).argmax(axis=1)
+    q_values = np.where(outcomes.allowed().reshape(rewards.shape), rewards, -np.inf)
+    policy = q_values.argmax(axis=1)
     if outcomes.terminated.any():
         # Where optimal play ends surely within a few steps, sweeps from below reach V* exactly.
         values = np.full(len(rewards), min(rewards.min(), 0.0) / (1 - gamma))
@@ -98,8 +98,9 @@ def _mean_rewards(outcomes: Outcomes, n_actions: int) -> _Rewards:
     means = np.empty(len(outcomes.offsets) - 1)
     _average(outcomes, offset, means)
     # A power of two scales without rounding.
-    scale = float(np.ldexp(1.0, np.frexp(np.abs(means).max())[1] - 1))
-    return _Rewards((means / scale).reshape(-1, n_actions), offset, scale)
+    scale = float(np.ldexp(1.0, np.frexp(max(means.max(), -means.min()))[1] - 1))
+    means /= scale
+    return _Rewards(means.reshape(-1, n_actions), offset, scale)
 
 
 @compiled
@@ -123,11 +124,9 @@ def _backup(outcomes: Outcomes, pair: int, reward: float, gamma: float, values: 
 
 
 @compiled
-def _find_gaps(
-    outcomes: Outcomes, rewards: Floats, gamma: float, values: Floats, gaps: Floats
-) -> None:
-    """V* − Q*, from differences of values, which keep digits that Q* near γ = 1 has lost."""
-    n_states, n_actions = rewards.shape
+def _replace_with_gaps(outcomes: Outcomes, table: Floats, gamma: float, values: Floats) -> None:
+    """Turn mean rewards into V* − Q*, by differences of values, which keep digits near γ = 1."""
+    n_states, n_actions = table.shape
     for state in range(n_states):
         best = -np.inf
         for action in range(n_actions):
@@ -136,12 +135,12 @@ def _find_gaps(
             for entry in range(first, end):
                 onward = 0.0 if outcomes.terminated[entry] else values[outcomes.next_state[entry]]
                 rise += outcomes.probability[entry] * (onward - values[state])
-            gaps[state, action] = rewards[state, action] + gamma * rise if end > first else -np.inf
-            best = max(best, gaps[state, action])
+            table[state, action] = table[state, action] + gamma * rise if end > first else -np.inf
+            best = max(best, table[state, action])
         noise = min(2 * ROUNDING * abs(values[state]), MAX_ROUNDED_GAP)
         for action in range(n_actions):
-            gap = best - gaps[state, action]
-            gaps[state, action] = gap if gap > noise else 0.0
+            gap = best - table[state, action]
+            table[state, action] = gap if gap > noise else 0.0
 
 
 @compiled
