@@ -133,6 +133,8 @@ def test_a_cheaper_measure_is_labelled_everywhere(measure, column, outputs, tmp_
 def test_curves_that_only_some_envs_have(outputs, tmp_path):
     realised = {"realised_average_regret": [-4] * len(STEPS)}
     runs = records({"a": [1, 2]}) + records({"a": [1, 2]}, env="F", curves=realised)
+    runs[1]["warnings"] = ["The rewards stray."]
+    assert all("The rewards stray." in text for text in outputs(Results(runs, "exact")))
     page = outputs(Results(runs, "exact", commands=["ucbq compare 'a<b>'"]))[0]
     assert "realised average regret" in page and "realised discounted" not in page
     assert "A(rate=0.125)" in page and "ucbq compare 'a<b>'" in page

@@ -146,7 +146,7 @@ def _watching() -> Iterator[tuple[Callable[[int, int], None], list[ReportWarning
         started = True
         bar(done, total)
 
-    with progress_bar("runs", _CHECKING) as bar, warnings.catch_warnings():
+    with progress_bar("runs", _CHECKING, resumes=True) as bar, warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ run\(s\) failed")
         warnings.simplefilter("always", ReportWarning)
         warnings.showwarning = hold

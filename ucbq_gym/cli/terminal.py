@@ -23,11 +23,13 @@ def print_table(heading: str, rows: list[dict[str, str]]) -> None:
 
 
 def print_lines(lines: Iterable[str]) -> None:
-    typer.echo("\n".join(map(printable, lines)))
+    typer.echo("".join(f"{printable(line)}\n" for line in lines), nl=False)
 
 
 @contextlib.contextmanager
-def progress_bar(unit: str, waiting: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(
+    unit: str, waiting: str, resumes: bool = False
+) -> Iterator[Callable[[int, int], None]]:
     """A bar with the time left on a terminal; elsewhere a line for each tenth of slow work."""
     console = Console(stderr=True)
     columns = TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[state]}")
@@ -47,7 +49,7 @@ def progress_bar(unit: str, waiting: str) -> Iterator[Callable[[int, int], None]
             bar.update(task, description="", completed=done, total=total, state=state)
             if not console.is_terminal and (tenth := 10 * done // max(total, 1)) not in tenths:
                 tenths.add(tenth)
-                if left or done in (first[0], total):
+                if left or done == total or (done == first[0] and resumes):
                     say(state)
 
         yield update

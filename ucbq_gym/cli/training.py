@@ -71,8 +71,11 @@ def train(
             horizon=length or None,
             seed=seed,
         )
-    if (policy or picture) and getattr(learner, "policy", None) is None:
-        raise ValueError(f"{label} has no `policy` to write. Leave out --policy and --picture.")
+    if (policy or picture or measure != "reward") and getattr(learner, "policy", None) is None:
+        raise ValueError(
+            f"{label} has no `policy` array, which regret, --policy and --picture need. Give it "
+            "one, or train it with --measure reward and neither of those files."
+        )
     if save:
         _check_saves(label, learner)
     run = _simulate(made, learner, length, seed, measure, save, load) if length else None

@@ -41,7 +41,7 @@ _OTHER_REGRETS = {
     "non-stationary regret (estimate)": "Non-stationary regret is Σ V*(sₜ) minus the realised "
     "discounted return from t; it is an estimate, and is not exact.",
 }
-_MOST_FAILURES = 200
+_MOST_FAILURES, _WIDEST = 200, 136
 
 
 class Image(NamedTuple):
@@ -64,10 +64,9 @@ def report_page(results: Results, images: Sequence[Image], problems: Sequence[st
     else:
         parts += _images(images, None)
     for number, (cell, rows) in enumerate(cells.items()):
-        marks = [(tables.marks(row, rows) or [""])[0] for row in rows]
         parts += [
             f'<h2 id="env{number}">{html.escape(tables.heading(rows))}</h2>',
-            _table(tables.summary_text(rows, full=True), marks),
+            _summary(rows),
             _tag("p", " ".join(tables.notes(rows)[1:]), "notes"),
             *_images(images, cell),
             _options(results, cell, rows),
@@ -97,10 +96,27 @@ def _leaders(cells: dict[Cell, list[Row]]) -> str:
         best, tied = (
             ", ".join(r["agent"] for r in rows if r[k]) for k in ("best", "tied_with_best")
         )
-        text = f": best is {best}" + f"; tied with it: {tied}" * bool(tied) if len(rows) > 1 else ""
+        text = (
+            f": best is {best}" + f"; these may be too: {tied}" * bool(tied)
+            if len(rows) > 1
+            else ""
+        )
         link = f'<a href="#env{number}">{html.escape(tables.title(cell))}</a>'
         items.append(f"<li>{link}{html.escape(text)}</li>")
     return f"<ul>{''.join(items)}</ul>"
+
+
+def _summary(rows: list[Row]) -> str:
+    """One table, or two if one would be wider than a laptop's screen."""
+    table = tables.summary_text(rows, full=True)
+    marks = ["best" if row["best"] else "tied" * row["tied_with_best"] for row in rows]
+    marks *= len(rows) > 1
+    if sum(2 + max(len(name), *(len(row[name]) for row in table)) for name in table[0]) <= _WIDEST:
+        return _table(table, marks)
+    names = list(table[0])
+    cut = names.index("worst seed") + 1
+    halves = names[:cut], ["agent", *names[cut:]]
+    return "".join(_table([{n: row[n] for n in half} for row in table], marks) for half in halves)
 
 
 def _images(images: Sequence[Image], cell: Cell | None) -> list[str]:

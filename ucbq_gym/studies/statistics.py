@@ -44,7 +44,7 @@ def bootstrap(samples: ArrayLike) -> Interval:
 
 
 def is_skewed(samples: ArrayLike) -> bool:
-    """Whether a few samples lie far from the rest, and pull the mean over 2% from the median.
+    """Whether a few samples lie far from the rest, and pull the mean over 5% from the median.
 
     Distance is in units of the median absolute deviation, which those few cannot inflate. It is
     about half as efficient as a standard deviation, hence n / 2 degrees of freedom.
@@ -57,7 +57,7 @@ def is_skewed(samples: ArrayLike) -> bool:
     mean, median = values.mean(), np.median(values)
     distances = np.abs(values - median)
     far = stdtrit(n / 2, 1 - 0.01 / n) * 1.4826 * np.median(distances)
-    return bool(distances.max() > far and abs(mean - median) > 0.02 * abs(mean))
+    return bool(distances.max() > far and abs(mean - median) > 0.05 * abs(mean))
 
 
 def unseen_one_in(seeds: int) -> int:

@@ -118,8 +118,12 @@ def without_blank_columns(table: list[dict[str, str]]) -> list[dict[str, str]]:
 
 
 def marks(row: Row, rivals: list[Row]) -> list[str]:
-    standing = ["best"] * row["best"] + ["tied"] * row["tied_with_best"]
-    return standing * (len(rivals) > 1) + ["skewed"] * row["skewed"]
+    standing = ["best"] * row["best"] + ["may be best"] * row["tied_with_best"]
+    return (
+        standing * (len(rivals) > 1)
+        + ["skewed"] * row["skewed"]
+        + ["warned"] * bool(row["warning"])
+    )
 
 
 def notes(rows: list[Row], signs: Mapping[str, str] | None = None) -> list[str]:
@@ -139,14 +143,17 @@ def notes(rows: list[Row], signs: Mapping[str, str] | None = None) -> list[str]:
     said.append(rare_seeds_note(min(row["seeds"] for row in rows)))
     if any(row["tied_with_best"] for row in rows):
         said.append(
-            f"{named.get('tied', 'Tied')}: cannot be told from the best, by the 95% interval of "
-            "their difference, seed by seed."
+            f"{named.get('tied', 'May be best')}: cannot be told from the best, by the 95% "
+            "interval of their difference, seed by seed."
         )
     if any(row["skewed"] for row in rows):
         said.append(
             f"{named.get('skewed', 'Skewed')}: a few seeds are far from the rest, so the mean and "
             "its interval are unreliable without more seeds."
         )
+    if warned := [row for row in rows if row["warning"]]:
+        said.append(f"Warned: a run of {warned[0]['agent']} on {warned[0]['env']} said: ")
+        said[-1] += warned[0]["warning"]
     return said
 
 

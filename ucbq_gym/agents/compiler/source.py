@@ -205,7 +205,9 @@ def is_data(value: Any) -> bool:
     if type(value) is tuple:
         return bool(value) and all(isinstance(part, _NUMBERS) for part in value)
     if type(value) is np.ndarray or isinstance(value, np.recarray):
-        return value.dtype.kind in "biufcV" and value.dtype != np.float16 and not value.dtype.hasobject
+        return (
+            value.dtype.kind in "biufcV" and value.dtype != np.float16 and not value.dtype.hasobject
+        )
     return isinstance(value, (*_NUMBERS, np.random.Generator))
 
 

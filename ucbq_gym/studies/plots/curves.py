@@ -235,9 +235,12 @@ def plot_panels(
     panel_inches = panels[0].get_position().width * inches
     size = _SMALL_TYPE if panel_inches < 2.5 else 9
     one_gamma, labels = len({cell[1] for cell in cells}) == 1, []
+    rows = [row for row in results.summary() if (row["env"], row["gamma"]) in cells]
+    with_costs = tables.by_cell([row for row in rows if row["costs"]])
     for ax, cell in zip(panels, cells, strict=False):
         plot(results, ax, *cell, legend=False, **options)
         title = cell[0] if one_gamma else tables.title(cell)
+        title += " (costs)" * (cell in with_costs and len(with_costs) < len(cells))
         ax.set_title(as_text(title, max(12, int(125 * panel_inches / size)), 3), size=size, pad=3)
         labels.append(ax.get_ylabel())
         ax.set(xlabel="", ylabel="")
@@ -246,9 +249,9 @@ def plot_panels(
             line.set(markersize=3, linewidth=0.7 * line.get_linewidth())
     for ax in panels[len(cells) :]:
         ax.set_visible(False)
-    figure.supylabel(max(labels, key=len), fontsize=size)
+    figure.supylabel(min(labels, key=len), fontsize=size)
     figure.supxlabel(as_text("step" + f" (γ = {cells[0][1]:g})" * one_gamma), fontsize=size)
-    drawn = {row["agent"] for row in results.summary() if (row["env"], row["gamma"]) in cells}
+    drawn = {row["agent"] for row in rows}
     agents = [agent for agent in results.agents if agent in drawn]
     ncols, height = legend_shape(agents, inches, size)
     tight = {"columnspacing": 1, "handletextpad": 0.4, "borderpad": 0, "fontsize": size}
