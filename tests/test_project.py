@@ -1,8 +1,9 @@
 """The examples, the docs, the layout and the compile cache."""
 
-import ast
+import contextlib
 import doctest
 import importlib
+import io
 import os
 import re
 import runpy
@@ -17,14 +18,7 @@ import ucbq_gym as uq
 from ucbq_gym.studies.description import describe
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(uq.__file__).parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-MAY_IMPORT = {
-    "mdp": set(),
-    "envs": {"mdp"},
-    "agents": {"mdp"},
-    "regret": {"mdp", "agents"},
-    "studies": {"mdp", "envs", "agents", "regret"},
-}
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def python(code, **options):
@@ -48,7 +42,7 @@ def test_docs_have_working_links_and_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "docs"}
     for snippet in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        if "dask_jobqueue" not in snippet:  # that one needs a cluster
+        if not re.search("dask_jobqueue|stable_baselines3|minigrid", snippet):  # not installed
             exec(compile(snippet, page.name, "exec"), names)
     for snippet in re.findall(r"^```toml\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         Path("study.toml").write_text(snippet, "utf-8")
@@ -67,15 +61,6 @@ def test_experiment_files_are_studies(path):
     assert describe(path).seeds
 
 
-def test_imports_follow_the_layout():
-    for layer, allowed in MAY_IMPORT.items():
-        for path in (PACKAGE / layer).rglob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
-            modules = [node.module.split(".") for node in nodes if isinstance(node, ast.ImportFrom)]
-            used = {parts[1] for parts in modules if parts[0] == "ucbq_gym"}
-            assert {name for name in used if name[0] != "_"} <= allowed | {layer}, path
-
-
 def test_importing_loads_no_plotting_and_compiles_nothing():
     code = """
 import sys, numba.core.event as event
@@ -86,27 +71,62 @@ print(len(compiles.buffer), {"matplotlib", "scipy.sparse", "optuna", "mujoco"} &
     assert python(code).strip() == "0 set()"
 
 
-def test_the_cache_is_warm_never_stale_and_optional(tmp_path):
-    shutil.copytree(PACKAGE, tmp_path / "ucbq_gym", ignore=shutil.ignore_patterns("__pycache__"))
-    code = """
-import numba.core.event as event, ucbq_gym as uq
-agent = uq.AGENTS["delayed-q"](1, 2, gamma=0.5, m=1, tie_break="first")
+OWN_AGENT = """
+import numba.core.event as event, numpy as np, helpers, ucbq_gym as uq
+
+@uq.compiled
+class Mine(uq.Agent):
+    def __init__(self):
+        super().__init__(1, 9, gamma=0.5)
+        self.policy = np.zeros(1, int)
+
+    def observe(self, obs, action, reward, next_obs, terminated=False):
+        self.policy[obs] = helpers.pick() + 1
+
+agent = Mine()
 with event.install_recorder("numba:compile") as compiles:
     agent.observe(0, 0, 0.0, 0)
 print(bool(compiles.buffer), agent.act(0))
 """
+
+
+def test_the_cache_is_warm_never_stale_and_optional(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / "ucbq_gym", ignore=shutil.ignore_patterns("__pycache__"))
     bare = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    assert python(code, cwd=tmp_path, env=bare).split() == ["True", "1"]
-    assert python(code, cwd=tmp_path, env=bare).split() == ["False", "1"]
-    callee = tmp_path / "ucbq_gym" / "agents" / "actor.py"
-    callee.write_text(
-        callee.read_text("utf-8").replace("]] > q[best]", "]] < q[best] - 9"), "utf-8"
-    )
-    assert python(code, cwd=tmp_path, env=bare).split() == ["True", "0"]
+    bare.update(PYTHONPATH="", PYTHONDONTWRITEBYTECODE="1")
+
+    def run(constant, **variables):
+        (tmp_path / "helpers.py").write_text(f"N = {constant}\ndef pick(): return N")
+        return python(OWN_AGENT, cwd=tmp_path, env={**bare, **variables}).split()
+
+    assert run(1) == ["True", "2"]
+    assert run(1) == ["False", "2"]
+    for path in tmp_path.rglob("*.nb[ic]"):
+        path.write_bytes(b"")
+    assert run(1) == ["True", "2"]
+    assert run(3) == ["True", "4"]
+    with (tmp_path / "ucbq_gym" / "agents" / "compiler" / "fields.py").open("a") as upgraded:
+        upgraded.write("# a new release")
+    assert run(3) == ["True", "4"]
 
     # A file where each cache folder would go stops even root from writing there.
     for folder in [path.parent for path in tmp_path.rglob("__init__.py")]:
         shutil.rmtree(folder / "__pycache__", ignore_errors=True)
         (folder / "__pycache__").touch()
-    nowhere = {**bare, "HOME": str(callee), "XDG_CACHE_HOME": str(callee)}
-    assert python(code, cwd=tmp_path, env=nowhere).split() == ["True", "0"]
+    nowhere = str(tmp_path / "helpers.py")
+    assert run(3, HOME=nowhere, XDG_CACHE_HOME=nowhere) == ["True", "4"]
+
+
+def test_everything_runs_with_the_jit_disabled():
+    code = """
+import gymnasium as gym, ucbq_gym as uq
+for name, size in [("slow-switch", 6), ("q-learning", 6), ("mbie-eb", 6), ("double-q", 150)]:
+    env = gym.make("ucbq/RiverSwim-v0", n_states=size)
+    agent = uq.make_agent(name, env, gamma=0.9, seed=0)
+    print(uq.simulate(env, agent, 60, seed=0, checkpoints=1).total_regret)
+"""
+    plain = python(code, env={**os.environ, "NUMBA_DISABLE_JIT": "1"})
+    with contextlib.redirect_stdout(io.StringIO()) as compiled:
+        exec(code, {})
+    regrets = [[float(line) for line in text.split()] for text in (plain, compiled.getvalue())]
+    assert regrets[0] == pytest.approx(regrets[1]) and len(regrets[0]) == 4

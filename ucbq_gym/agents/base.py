@@ -90,7 +90,8 @@ class Agent(ABC):
             self.action_mask = check_action_mask(action_mask, self.n_states, self.n_actions)
         seeds = np.random.SeedSequence(check_seed(seed), spawn_key=(_AGENT_STREAM,))
         self.rng = np.random.default_rng(seeds)
-        self._action_stream = seeds.generate_state(9, np.uint64)[8:].copy()  # rng took the first
+        words = seeds.generate_state(9, np.uint64)  # `rng` was seeded with the first ones
+        self._action_stream = np.array(words[8:], np.uint64)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

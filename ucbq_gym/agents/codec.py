@@ -62,7 +62,7 @@ class Encoder:
             state = value.getstate() if kind is random.Random else value.get_state(legacy=False)
             return {kind.__name__: self.encode(state, path + ".state")}
         if kind in (bytes, complex, range):
-            parts = {bytes: list, complex: lambda z: [z.real, z.imag]}.get(kind)
+            parts: Any = {bytes: list, complex: lambda z: [z.real, z.imag]}.get(kind)
             return {kind.__name__: parts(value) if parts else [value.start, value.stop, value.step]}
         if kind in _SEQUENCES.values() or (isinstance(value, tuple) and hasattr(kind, "_fields")):
             items = [self.encode(item, f"{path}.{index}") for index, item in enumerate(value)]
@@ -182,7 +182,8 @@ class Decoder:
         return array.view(np.recarray) if node["array"] == "recarray" else array
 
     def _mapping(self, node: dict[str, Any], path: str, model: Any) -> Any:
-        value = self._made[path] = _MAPPINGS[node["mapping"]]()
+        value: Any = _MAPPINGS[node["mapping"]]()
+        self._made[path] = value
         made_by = getattr(model, "default_factory", _NOTHING)
         if (factory := node["factory"]) is not None:
             value.default_factory = _FACTORIES.get(factory) or self._built(factory, path, made_by)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ucbq_gym._checks import check_number
 from ucbq_gym._compile import records
-from ucbq_gym._memory import _machine_bytes
+from ucbq_gym._memory import memory_limit
 from ucbq_gym._types import Records
 from ucbq_gym.agents.scaled import IndexRange, ScaledAgent, ValueAgent
 
@@ -107,7 +107,7 @@ class CountingAgent(ScaledAgent):
 
     @functools.cached_property
     def _max_entries(self) -> int:
-        return int(_machine_bytes() // 2 // self.entries.itemsize)
+        return int(memory_limit() // self.entries.itemsize)
 
     def _move_row(self, pair: Records) -> None:
         """Move the pair's entries to the end of the pool, with twice the room."""

@@ -23,8 +23,19 @@ from ucbq_gym.mdp.outcomes import Names
 from ucbq_gym.mdp.solvers.policies import check_policy
 
 _FINE, _BAD_POLICY, _BAD_ACTION, _BAD_TURN = range(4)
-_DTYPES = ("int64", "float64", "int32", "float32", "int16", "int8", "uint8", "bool")
-_DTYPES += ("uint16", "uint32", "uint64")
+_DTYPES = (
+    "int64",
+    "float64",
+    "int32",
+    "float32",
+    "int16",
+    "int8",
+    "uint8",
+    "bool",
+    "uint16",
+    "uint32",
+    "uint64",
+)
 
 _uniform, _pick_action = inlined(wrapping_uniform), inlined(pick_action)
 
@@ -111,7 +122,7 @@ class Stepper:
             )
         try:
             for policy in agent.policies if agent.takes_turns else [agent._live_policy()]:  # type: ignore[attr-defined]
-                check_policy(policy, *self._allowed.shape, self._allowed, self._names)
+                check_policy(policy, agent.n_states, agent.n_actions, self._allowed, self._names)
         except ValueError as error:
             problem = str(error)
         raise ValueError(f"{when}: {problem}")
@@ -236,7 +247,7 @@ def _take_turn(hooks: Hooks) -> None:
 
 
 @inlined
-def _adopt(hooks: Hooks, n_touched: int, acting: int, is_update: bool) -> int:
+def _adopt(hooks: Hooks, n_touched: int, acting: int, is_update: Any) -> int:
     """Bring the copy up to date in the logged rows, or in all for -1. Return how many differed."""
     status, n_states, n_changed = hooks.status[0], len(hooks.changed), 0
     mixed, n_policies = len(hooks.actions) == 0, len(hooks.actions)

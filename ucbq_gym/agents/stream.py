@@ -21,7 +21,7 @@ def uniform(stream: Stream) -> float:
     stream[0] = bits = (stream.item(0) + _STEP) & _MASK
     bits = ((bits ^ (bits >> 30)) * _FIRST) & _MASK
     bits = ((bits ^ (bits >> 27)) * _SECOND) & _MASK
-    return (((bits ^ (bits >> 31)) >> 12) + 0.5) * 2.0**-52  # type: ignore[no-any-return]
+    return (((bits ^ (bits >> 31)) >> 12) + 0.5) * 2.0**-52
 
 
 def wrapping_uniform(stream: Stream) -> float:

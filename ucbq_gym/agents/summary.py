@@ -13,7 +13,7 @@ _SET_BY_THE_RUN = ("gamma", "seed", "action_mask")
 
 def options_used(agent: Any) -> dict[str, Any]:
     """The options that are not the run's own. An attribute of the same name fills in a None."""
-    given = getattr(agent, "_built_with", ((), {}))[1]
+    given: dict[str, Any] = getattr(agent, "_built_with", ((), {}))[1]
     used = {}
     for name, default in option_defaults(type(agent)).items():
         value = given.get(name, default)

@@ -101,7 +101,8 @@ def _play(
         entry = np.uint64(
             pick_outcome(outcomes, world.sums, state * agent.n_actions + action, _draw(world))
         )
-        successor, terminated = np.int64(outcomes.next_state[entry]), outcomes.terminated[entry]
+        successor: Any = np.int64(outcomes.next_state[entry])
+        terminated = outcomes.terminated[entry]
         env.elapsed += 1
 
         step, slot = log.steps[np.uint64(done)], agent.acting

@@ -66,7 +66,7 @@ def explain(function: Any, error: BaseException) -> str:
 
 def _line(code: Any, error: BaseException, text: str) -> int:
     own = {line for _, _, line in code.co_lines()}
-    location = getattr(error, "loc", None)
+    location: Any = getattr(error, "loc", None)
     name = re.escape(re.split(r"[\\/]", code.co_filename)[-1])
     mentioned = re.findall(rf'{name}(?:", line | \()(\d+)', text)
     located = [location.line] if getattr(location, "filename", None) == code.co_filename else []

@@ -160,7 +160,7 @@ class _Memory:
         # The innermost holder, or arrays that swap places would build an endless chain.
         while isinstance(getattr(holder, "base", None), np.ndarray | _Memory):
             holder = holder.base
-        self.holder = holder.holder if isinstance(holder, _Memory) else holder
+        self.holder: Any = holder.holder if isinstance(holder, _Memory) else holder
         self.__array_interface__ = {
             "version": 3,
             "data": (address, False),

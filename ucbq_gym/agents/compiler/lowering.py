@@ -299,6 +299,8 @@ def caster(agent: Self) -> Any:
 class CheckedLower(Lower):  # type: ignore[misc]
     """Raises where Numba would go on with a number that Python never gives, and names the line."""
 
+    context: Any
+
     def init(self) -> None:
         super().init()
         kind, convention = type(self.context), _Locating(self, self.context.call_conv)

@@ -160,7 +160,7 @@ class _Rewriter:
 
     def use(self, statement: Any) -> None:
         """Pass methods their receiver, log rows of the policy, and unwrap what may be None."""
-        value = statement.value if isinstance(statement, ir.Assign) else None
+        value: Any = statement.value if isinstance(statement, ir.Assign) else None
         if isinstance(value, ir.Var) and self.origin(statement.target) == self.origin(value):
             return  # a second name, whose uses are followed
         if _is_op(statement, "call") and (receiver := self.bound.get(self.origin(value.func))):
@@ -185,7 +185,7 @@ class _Rewriter:
         return not _is(statement, ir.Var)
 
     def log(self, statement: Any, policy: Any, agent: Any) -> None:
-        value = getattr(statement, "value", None)
+        value: Any = getattr(statement, "value", None)
         if isinstance(statement, ir.SetItem) and statement.target.name == policy.name:
             self.hold(self.call(lowering.touch_written, agent, statement.index))
         elif _is_op(statement, "getitem") and value.value.name == policy.name:
