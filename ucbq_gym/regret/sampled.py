@@ -11,7 +11,7 @@ length depends on the past alone, so the estimate is unbiased for the very run t
 
 The variance is estimated from differences of successive strata, which errs on the high side. No
 sample shows a rare, large gap that it has not met, so the interval's upper end allows for one more
-rollout of the greatest weight, as Fay and Feuer's interval for weighted Poisson sums does.
+rollout, of the greatest weight, that meets the worst gap within the policy's reach.
 """
 
 import math
@@ -30,19 +30,25 @@ from ucbq_gym.regret.tracker import ValueTracker
 Z_95 = 1.959964
 # Each e-fold of time, and of regret as predicted, gets this many steps of rollouts.
 BUDGET_FLOOR, BUDGET_PER_RUN_STEP, BUDGET_PER_PAST_STEP = 100_000, 0.08, 0.6
-MIN_ROLLOUTS, MAX_ROLLOUTS = 20, 30_000
+MIN_ROLLOUTS = 20
+AMPLE_ROLLOUTS, PRECISION = 8000, 0.006  # more are made only while the interval is wider than this
 FEW_ROLLOUTS = 10  # say nothing of the variance
 
 
 class Sampler(NamedTuple):
-    """Gaps are in multiples of the tracker's unit, so that their squares stay in range."""
+    """Gaps are in multiples of the tracker's unit, so that their squares stay in range.
+
+    Each of the ``states`` has g as ``gap``; its ``visits``; the discounted steps that a ``stay``
+    lasts; a deterministic policy's ``action``; and the last ``epoch`` in which the run could reach
+    it, before which its ``gap`` may be out of date. ``queue`` is scratch space.
+    """
 
     status: Records
     outcomes: Outcomes
     sums: Floats
     gaps: Floats
-    states: Records  # (S,): g, the visits so far and, if the policy is deterministic, its action
-    weights: Floats  # (S, A): the policy otherwise
+    states: Records
+    weights: Floats  # (S, A): the policy, if it is mixed
 
 
 class SampledMeter:
@@ -61,7 +67,7 @@ class SampledMeter:
             sampler.weights[:] = policy
         else:
             sampler.states["action"] = policy
-        sampler.status["is_new"] = True
+        sampler.status["epoch_left"] = 0  # so that each state is looked at afresh
 
     def score(self, slot: int, steps: Records, changes: Records, rows: Floats) -> None:
         arguments = (self._samplers[slot], steps, changes, rows)
@@ -71,15 +77,17 @@ class SampledMeter:
 
     def estimate(self) -> tuple[float, float, float]:
         """The regret so far, and the low and high ends of its 95% interval."""
+        tracker = self._tracker
         certain = sampled = variance = unseen = unknown = 0.0
         for sampler in self._samplers.values():
             status = sampler.status[0]
             certain, sampled = certain + status["certain"], sampled + status["sampled"]
             variance, unseen = variance + status["variance"], max(unseen, status["unseen"])
-            unknown += status["at_most"] if status["n_rollouts"] < FEW_ROLLOUTS else 0.0
+            if status["n_rollouts"] < FEW_ROLLOUTS:
+                unknown += status["time"] * tracker.greatest_gap / tracker.unit / (1 - tracker.gamma)
         low = max(sampled - Z_95 * math.sqrt(variance), 0.0)
         high = sampled + unseen + Z_95 * math.sqrt(variance + unseen**2) + unknown
-        unit = self._tracker.unit
+        unit = tracker.unit
         return (certain + sampled) * unit, (certain + low) * unit, (certain + high) * unit
 
     def _new_sampler(self, slot: int, mixed: bool) -> Sampler:
@@ -90,25 +98,26 @@ class SampledMeter:
             1,
             gamma=gamma,
             scale=1 / tracker.unit,
-            greatest_regret=tracker.greatest_gap / tracker.unit / (1 - gamma),
             certain_steps=certain_steps,
             budget=max(BUDGET_FLOOR, BUDGET_PER_RUN_STEP * self._n_steps),
             head_start=min(300.0, 1 + self._n_steps / 10),  # or the first step would get most
             random=self._seeds.spawn(1)[0].generate_state(1, np.uint64)[0],
             slot=slot,
-            is_new=True,
-            **dict.fromkeys(["step", "change", "time", "n_with_gaps", "next_scan"], 0),
+            step_cost=1.5 + mdp.n_actions / 8 if mixed else 1.0,
+            epoch_steps=100 + 8 * len(mdp.outcomes.reward) // (1 if mixed else mdp.n_actions),
+            **dict.fromkeys(["step", "change", "time", "epoch", "epoch_left"], 0),
             **dict.fromkeys(["n_rollouts", "rollout_steps", "effort"], 0),
             **dict.fromkeys(["squares", "recent", "predicted", "worst"], 0.0),
             **dict.fromkeys(["width", "to_draw", "after_draw", "last"], 0.0),
-            **dict.fromkeys(["certain", "sampled", "variance", "unseen", "at_most"], 0.0),
+            **dict.fromkeys(["certain", "sampled", "variance", "unseen"], 0.0),
         )
+        indices = dict.fromkeys(["action", "epoch", "queue"], np.int32(0))
         return Sampler(
             status,
             mdp.outcomes,
             self._sums,
             tracker.solution.action_gaps,
-            records(mdp.n_states, gap=0.0, visits=0.0, action=0),
+            records(mdp.n_states, gap=0.0, visits=0.0, stay=np.float32(1), **indices),
             np.zeros((mdp.n_states if mixed else 0, mdp.n_actions)),
         )
 
@@ -133,31 +142,47 @@ def _take_row(sampler: Sampler, state: int) -> None:
         for action in range(sampler.gaps.shape[1]):
             if sampler.weights[state, action] > 0.0:  # a forbidden action's gap is infinite
                 gap += sampler.weights[state, action] * sampler.gaps[state, action] * status.scale
-    status.n_with_gaps += np.int64(gap > 0.0) - np.int64(entry.gap > 0.0)
     status.squares += entry.visits * (gap * gap - entry.gap * entry.gap)
-    status.worst = max(status.worst, gap)
     entry.gap = gap
 
 
 @subroutine
-def _scan(sampler: Sampler) -> None:
-    """Find the most that one entry into a state costs, counting the steps spent staying there."""
-    status, outcomes, n_actions = sampler.status[0], sampler.outcomes, sampler.gaps.shape[1]
-    mixed, worst = len(sampler.weights) > 0, 0.0
-    for state in range(len(sampler.states)):
+def _reach(sampler: Sampler, first: int) -> None:
+    """Mark what the policy can reach from a state, and note the most that entering one costs."""
+    status, outcomes, states = sampler.status[0], sampler.outcomes, sampler.states
+    n_actions, mixed = sampler.gaps.shape[1], len(sampler.weights) > 0
+    states[first].epoch, states[0].queue, done, found = status.epoch, first, 0, 1
+    while done < found:
+        state, stays = np.int64(states[done].queue), 0.0
         _take_row(sampler, state)
-        stays, first = 0.0, 0 if mixed else sampler.states[state].action
-        for action in range(first, n_actions if mixed else first + 1):
-            weight, pair = (
-                sampler.weights[state, action] if mixed else 1.0,
-                state * n_actions + action,
-            )
+        least = 0 if mixed else np.int64(states[state].action)
+        for action in range(least, n_actions if mixed else least + 1):
+            weight = sampler.weights[state, action] if mixed else 1.0
+            pair = state * n_actions + action
             for entry in range(outcomes.offsets[pair], outcomes.offsets[pair + 1]):
-                if outcomes.next_state[entry] == state and not outcomes.terminated[entry]:
-                    stays += weight * outcomes.probability[entry]
-        worst = max(worst, sampler.states[state].gap / (1 - status.gamma * min(stays, 1.0)))
-    status.worst, status.is_new = worst, False
-    status.next_scan = status.time + 4 * len(outcomes.probability) // (1 if mixed else n_actions)
+                successor = outcomes.next_state[entry]
+                if weight > 0.0 and not outcomes.terminated[entry]:
+                    stays += weight * outcomes.probability[entry] * (successor == state)
+                    if states[successor].epoch != status.epoch:
+                        states[successor].epoch, states[found].queue = status.epoch, successor
+                        found += 1
+        states[state].stay = 1 / (1 - status.gamma * min(stays, 1.0))
+        status.worst = max(status.worst, states[state].gap * states[state].stay)
+        done += 1
+
+
+@inlined
+def _change_row(sampler: Sampler, state: int, action: int, row: Floats) -> None:
+    status, entry = sampler.status[0], sampler.states[state]
+    entry.action, has_new_action = action, len(row) == 0
+    for index in range(len(row)):
+        has_new_action |= sampler.weights[state, index] == 0.0 < row[index]
+        sampler.weights[state, index] = row[index]
+    _take_row(sampler, state)
+    if entry.epoch == status.epoch and has_new_action:
+        _reach(sampler, state)
+    elif entry.epoch == status.epoch:
+        status.worst = max(status.worst, entry.gap * entry.stay)
 
 
 @subroutine
@@ -168,7 +193,7 @@ def _roll_out(sampler: Sampler, state: int) -> float:
     length = certain_steps + int(math.log(_uniform(status)) / math.log(gamma))
     total, weight, taken, here = 0.0, 1.0, 0, np.uint32(state)
     while taken < length:
-        action = sampler.states[here].action
+        action = np.int64(sampler.states[here].action)
         if mixed:
             remaining = _uniform(status)
             for other in range(n_actions):
@@ -189,12 +214,15 @@ def _roll_out(sampler: Sampler, state: int) -> float:
     return total
 
 
-@inlined
+@subroutine
 def _open_stratum(status: Records) -> None:
-    """Choose the next stratum's width from the budget, and the point in it to roll out from."""
+    """Choose the next stratum's width, and the point in it to roll out from."""
     cost = (status.rollout_steps + 2.0 * status.certain_steps) / (status.n_rollouts + 1)
-    count = (status.budget + BUDGET_PER_PAST_STEP * status.time) / cost
-    status.width = 1 / min(max(count, MIN_ROLLOUTS), MAX_ROLLOUTS)
+    affordable = (status.budget + BUDGET_PER_PAST_STEP * status.time) / (cost * status.step_cost)
+    allowed = PRECISION * (status.certain + status.sampled) + 1e-100
+    for_noise = AMPLE_ROLLOUTS * max(1.0, Z_95**2 * status.variance / allowed**2)
+    for_unseen = 2 * status.worst * (status.time + status.head_start) / allowed
+    status.width = 1 / max(min(affordable, max(for_noise, for_unseen)), MIN_ROLLOUTS)
     point = _uniform(status) * status.width
     status.to_draw += status.after_draw + point
     status.after_draw = status.width - point
@@ -202,23 +230,29 @@ def _open_stratum(status: Records) -> None:
 
 @inlined
 def _measure(sampler: Sampler, state: int) -> None:
-    status, entry = sampler.status[0], sampler.states[state]
+    status, entry = sampler.status[0], sampler.states[np.uint32(state)]
+    status.epoch_left -= 1
+    if status.epoch_left < 0:  # forget what only earlier policies could reach
+        status.epoch, status.epoch_left = status.epoch % 2**30 + 1, status.epoch_steps
+        status.worst = 0.0
+    if entry.epoch != status.epoch:
+        _reach(sampler, state)
+    if status.worst == 0.0:  # the step has no regret, and takes no time on the strata's clock
+        return
+    status.certain += entry.gap
+    if status.gamma == 0.0:
+        return
     status.time += 1
     entry.visits += 1.0
-    square = entry.gap * entry.gap
-    status.certain += entry.gap
-    status.squares += square
-    status.recent = 0.9 * status.recent + 0.1 * square + 1e-200
-    if status.n_with_gaps == 0 or status.gamma == 0.0:
-        return
-    # The step's length on the axis that strata divide evenly: log time + log predicted regret.
-    late = status.time + status.head_start
-    pace = 1 / late
+    status.squares += entry.gap * entry.gap
+    status.recent = 0.9 * status.recent + 0.1 * entry.gap * entry.gap + 1e-200
+    # The step's length on the axis that strata divide: log time + log predicted regret.
+    pace = 1 / (status.time + status.head_start)
     size = math.sqrt(max(status.squares, 0.0) * pace + 0.3 * status.recent)
     status.predicted += size
     length = pace + size / (status.predicted + status.head_start * size)
-    status.at_most += status.greatest_regret
-    status.unseen = max(status.unseen, status.worst * status.width * late)
+    if status.worst * status.width > status.unseen * length:
+        status.unseen = status.worst * status.width / length
     status.to_draw -= length
     while status.to_draw < 0.0:
         term = _roll_out(sampler, state) * status.width / length
@@ -238,18 +272,13 @@ def sample(sampler: Sampler, steps: Records, changes: Records, rows: Floats) -> 
     change = status.change
     for index in range(status.step, len(steps) + 1):
         while change < len(changes) and changes[change].step < index:
-            state = np.int64(changes[change].state)
-            sampler.states[state].action = changes[change].action
-            for action in range(rows.shape[1]):
-                sampler.weights[state, action] = rows[change, action]
-            _take_row(sampler, state)
+            made = changes[change]
+            _change_row(sampler, np.int64(made.state), np.int64(made.action), rows[change])
             change += 1
         if status.effort > MAX_EFFORT:
             status.step, status.change = index, change
             return False
         if index < len(steps) and steps[index].slot == status.slot:
-            if status.is_new or status.time >= status.next_scan:
-                _scan(sampler)
             _measure(sampler, np.int64(steps[index].state))
     status.step = status.change = 0
     return True
