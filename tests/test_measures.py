@@ -10,7 +10,7 @@ from test_regret import Restless
 
 import ucbq_gym as uq
 from ucbq_gym.regret import hint, simulation
-from ucbq_gym.regret.exact import ExactMeter
+from ucbq_gym.regret.tracker import ExactMeter
 
 
 def test_reward_needs_no_kernel():

@@ -93,7 +93,7 @@ def test_the_method_follows_from_the_mdp():
     def method(mdp):
         tracker = ValueTracker(mdp, 0.99)
         tracker.regrets(np.zeros(mdp.n_states, np.int64))
-        return tracker.evaluator(0, False).method
+        return tracker.replayer(0, False).evaluator.method
 
     assert method(built_in("RiverSwim")) == INVERSE
     assert method(built_in("Garnet", n_states=2000)) == SWEEPS
@@ -109,7 +109,7 @@ def test_sparse_factors_are_dropped_when_the_policy_becomes_well_connected():
     tracker = ValueTracker(uq.FiniteMDP([ring, random_moves], rewards, layout="mdptoolbox"), 0.999)
     for action, method in enumerate([FACTORS, SWEEPS]):
         tracker.regrets(np.full(n, action))
-        assert tracker.evaluator(0, False).method == method
+        assert tracker.replayer(0, False).evaluator.method == method
 
 
 def test_a_large_reward_offset_costs_no_accuracy_in_gaps():

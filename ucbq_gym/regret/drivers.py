@@ -12,7 +12,6 @@ from ucbq_gym._types import AnyEnv, Floats, Records
 from ucbq_gym.agents.interface import PolicyReader
 from ucbq_gym.mdp.kernels import layers, read_spaces
 from ucbq_gym.mdp.model import FiniteMDP
-from ucbq_gym.mdp.solvers.policies import check_allowed
 from ucbq_gym.regret.bookmark import Bookmark
 from ucbq_gym.regret.log import LOG_STEPS, new_log
 from ucbq_gym.regret.play import Player
@@ -57,8 +56,8 @@ class Driver:
         """Take at most ``n_steps``, and have ``meter`` score them."""
         raise NotImplementedError
 
-    def lend_agent(self, callback: Callable[[int], object], done: int) -> None:
-        """Call the user's function, which may edit the agent."""
+    def lend_agent(self, callback: Callable[[int], object], done: int, is_due: bool) -> None:
+        """Call the user's function, which may edit the agent. It can wait unless it ``is_due``."""
         callback(done)
 
     def pause(self) -> None:
@@ -189,16 +188,20 @@ class CompiledDriver(Driver):
     """Samples the kernel with the draws that the env's own generator would give."""
 
     def __init__(self, env: AnyEnv, agent: Any, bookmark: Bookmark, mdp: FiniteMDP) -> None:
-        self._player = Player(agent, mdp)
-        super().__init__(env, agent, bookmark, self._player.log.steps)
-        self._mdp, self._is_masked = mdp, not mdp.action_mask.all()
-        self._reader = PolicyReader(agent, *self.spaces[:2])
-        self._is_followed = False
+        self._player = player = Player(agent, mdp)
+        super().__init__(env, agent, bookmark, player.log.steps)
+        policies = player.policies()
+        self._n_slots, self._policy_size = len(policies), policies[0].size
+        self._is_followed, self._next_loan = False, 0
         self._recorders = [
             layer for layer in layers(env) if type(layer) is gym.wrappers.RecordEpisodeStatistics
         ]
+        # Finding a record's field by name would cost as much as a hundred steps.
+        self._n_steps, self._n_changes, self._switches = (
+            player.log.status[name] for name in ("n_steps", "n_changes", "switches")
+        )
+        self._next_draw = player.world.status["next_draw"]
         self.switches = 0
-        self._check_policies()
 
     def begin(self, seed: int | None) -> None:
         super().begin(seed)
@@ -211,43 +214,36 @@ class CompiledDriver(Driver):
         self._draw()
 
     def advance(self, n_steps: int, meter: Meter | None) -> None:
-        player, log, world = self._player, self._player.log, self._player.world
-        self.steps = log.steps[:0]
-        if world.status["next_draw"].item() > len(world.draws) - 2 * LOG_STEPS:
-            self._rewind()
-            self._draw()
-        if meter and not self._is_followed:
-            for slot, policy in enumerate(player.policies()):
-                meter.follow(slot, policy)
-        self._is_followed = meter is not None
-        log.status["n_steps"] = 0
+        player, log = self._player, self._player.log
+        self._n_steps[0] = 0
         try:
+            if self._next_draw.item() > len(player.world.draws) - 2 * min(n_steps, LOG_STEPS):
+                self._rewind()
+                self._draw()
+            if meter and not self._is_followed:
+                for slot, policy in enumerate(player.policies()):
+                    meter.follow(slot, policy)
+            self._is_followed = meter is not None
             player.play(n_steps)
         finally:
-            self.steps = log.steps[: log.status["n_steps"].item()]
+            self.steps = steps = log.steps[: self._n_steps.item()]
             for recorder in self._recorders:
-                record_episodes(recorder, self.steps)
-            if len(self.steps):
-                self._last = self.steps[-1].copy()
-        self.switches = log.status["switches"].item()
-        count = log.status["n_changes"].item()
-        changes, rows = log.changes[:count], log.rows[:count]
-        if self._is_masked and count:
-            choices = rows if player.mixed else changes["action"]
-            check_allowed(choices, self._mdp.action_mask, self._mdp.names, changes["state"])
+                record_episodes(recorder, steps)
+        self.switches, count = self._switches.item(), self._n_changes.item()
         if meter and self._n_slots == 1:
-            meter.score(0, self.steps, changes, rows)
+            meter.score(0, steps, log.changes[:count], log.rows[:count])
         elif meter:
             for slot in range(self._n_slots):
-                own = self.steps["slot"][changes["step"]] == slot
-                meter.score(slot, self.steps, changes[own], rows[own])
+                (own,) = np.nonzero(steps["slot"][log.changes["step"][:count]] == slot)
+                meter.score(slot, steps, log.changes.take(own), log.rows.take(own, axis=0))
 
-    def lend_agent(self, callback: Callable[[int], object], done: int) -> None:
-        self._reader.read()
-        callback(done)
-        if self._reader.read():
-            self._is_followed = False
-            self._check_policies()
+    def lend_agent(self, callback: Callable[[int], object], done: int, is_due: bool) -> None:
+        # Looking for edits takes a pass over the policy, so a large one is lent less often.
+        if is_due or done >= self._next_loan:
+            self._next_loan = done + self._policy_size // 2
+            before = [policy.copy() for policy in self._player.policies()]
+            callback(done)
+            self._is_followed &= all(map(np.array_equal, before, self._player.policies()))
 
     def pause(self) -> None:
         self._rewind()
@@ -255,27 +251,23 @@ class CompiledDriver(Driver):
         self.bookmark.state = state = status["state"].item()
         if hasattr(bare, "s"):
             bare.s = state
-        if hasattr(bare, "lastaction") and hasattr(self, "_last"):  # toy-text envs draw it
-            ended = self._last["terminated"] or self._last["truncated"]
-            bare.lastaction = None if ended else int(self._last["action"])
+        if hasattr(bare, "lastaction") and len(self.steps):  # toy-text envs draw it
+            last = self.steps[-1]
+            bare.lastaction = (
+                None if last["terminated"] or last["truncated"] else int(last["action"])
+            )
         for limit in time_limits(self.env):
             limit._elapsed_steps = status["elapsed"].item()
         super().pause()
 
-    def _check_policies(self) -> None:
-        policies = self._player.policies()
-        self._n_slots = len(policies)
-        for policy in policies if self._is_masked else ():
-            check_allowed(policy, self._mdp.action_mask, self._mdp.names)
-
     def _draw(self) -> None:
         self._rng_state = self._rng.bit_generator.state
-        self._player.world.status["next_draw"] = 0
+        self._next_draw[0] = 0
         self._rng.random(out=self._player.world.draws)
 
     def _rewind(self) -> None:
         """Give the generator back the draws that were not used."""
-        used, bits = self._player.world.status["next_draw"].item(), self._rng.bit_generator
+        used, bits = self._next_draw.item(), self._rng.bit_generator
         bits.state = self._rng_state
         if isinstance(bits, np.random.PCG64) and not self._rng_state["has_uint32"]:
             bits.advance(used)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ucbq_gym._types import Floats, Records
 from ucbq_gym._warn import warn
-from ucbq_gym.regret.drivers import Meter
+from ucbq_gym.regret.tracker import ExactMeter
 
 LONG_RUN = 20.0  # seconds
 _has_warned = False
@@ -21,8 +21,9 @@ class Stopwatch:
         hint: what "sampled" would save, once the run has proved long and mostly the meter's.
     """
 
-    def __init__(self, meter: Meter, is_compiled: bool) -> None:
-        self._meter, self._began, self._scoring = meter, perf_counter(), 0.0
+    def __init__(self, meter: ExactMeter, is_compiled: bool) -> None:
+        self._meter, self._scoring = meter, 0.0
+        self._began = self._now()
         # Rollouts cost up to twice a compiled run, and little beside one in Python.
         self._sampled_cost = 3.0 if is_compiled else 1.2
         self.hint: str | None = None
@@ -31,15 +32,19 @@ class Stopwatch:
         self._meter.follow(slot, policy)
 
     def score(self, slot: int, steps: Records, changes: Records, rows: Floats) -> None:
-        began = perf_counter()
+        began = self._now()
         self._meter.score(slot, steps, changes, rows)
-        self._scoring += perf_counter() - began
+        self._scoring += self._now() - began
+
+    def seconds(self) -> float:
+        """The time since the start, without compilation."""
+        return self._now() - self._began
 
     def look(self, share_done: float) -> None:
         global _has_warned
         if self.hint or self._scoring < LONG_RUN / 4:
             return
-        elapsed = perf_counter() - self._began
+        elapsed = self.seconds()
         gain = elapsed / (self._sampled_cost * max(elapsed - self._scoring, 1e-4 * elapsed))
         if gain < 1.6 or elapsed < LONG_RUN * share_done:
             return
@@ -52,3 +57,6 @@ class Stopwatch:
         if not _has_warned and multiprocessing.parent_process() is None:
             _has_warned = True
             warn(self.hint)
+
+    def _now(self) -> float:
+        return perf_counter() - self._meter.seconds_loading

@@ -7,7 +7,7 @@ import numpy as np
 from ucbq_gym._compile import records
 from ucbq_gym._types import Floats, Records
 
-LOG_STEPS = 4096
+LOG_STEPS = 16384
 MAX_EFFORT = 20_000_000  # about the multiplications of a twentieth of a second
 
 
@@ -19,10 +19,11 @@ class Log(NamedTuple):
 
 
 def new_log(n_states: int, row_length: int) -> Log:
-    room = LOG_STEPS + n_states
+    # Several whole policies fit where they can, since scoring solves for eight at once.
+    room = LOG_STEPS + n_states * (16 if n_states * max(row_length, 1) <= 200_000 else 1)
     index = np.int32(0)
     return Log(
-        records(1, n_steps=0, n_changes=0, switches=0, next_step=0, next_change=0),
+        records(1, n_steps=0, n_changes=0, switches=0),
         records(
             LOG_STEPS,
             **dict.fromkeys(["reward", "regret", "next_regret"], 0.0),

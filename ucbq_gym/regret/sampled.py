@@ -29,10 +29,11 @@ from ucbq_gym.regret.tracker import ValueTracker
 
 Z_95 = 1.959964
 # Each e-fold of time, and of regret as predicted, gets this many steps of rollouts.
-BUDGET_FLOOR, BUDGET_PER_RUN_STEP, BUDGET_PER_PAST_STEP = 100_000, 0.08, 0.6
+BUDGET_FLOOR, BUDGET_PER_RUN_STEP, BUDGET_PER_PAST_STEP = 1e5, 0.2, 1.0
 MIN_ROLLOUTS = 20
-AMPLE_ROLLOUTS, PRECISION = 8000, 0.006  # more are made only while the interval is wider than this
+AMPLE_ROLLOUTS, PRECISION = 4000, 0.009  # more are made only while the interval is wider than this
 FEW_ROLLOUTS = 10  # say nothing of the variance
+_CACHED_OUTCOMES = 100_000  # about what a processor's cache holds
 
 
 class Sampler(NamedTuple):
@@ -84,7 +85,9 @@ class SampledMeter:
             certain, sampled = certain + status["certain"], sampled + status["sampled"]
             variance, unseen = variance + status["variance"], max(unseen, status["unseen"])
             if status["n_rollouts"] < FEW_ROLLOUTS:
-                unknown += status["time"] * tracker.greatest_gap / tracker.unit / (1 - tracker.gamma)
+                unknown += (
+                    status["time"] * tracker.greatest_gap / tracker.unit / (1 - tracker.gamma)
+                )
         low = max(sampled - Z_95 * math.sqrt(variance), 0.0)
         high = sampled + unseen + Z_95 * math.sqrt(variance + unseen**2) + unknown
         unit = tracker.unit
@@ -94,16 +97,19 @@ class SampledMeter:
         tracker, mdp = self._tracker, self._tracker.mdp
         gamma = tracker.gamma
         certain_steps = math.ceil(1 / (1 - gamma))
+        # Learning takes a while, and longer with more states: the very first steps are all alike.
+        head_start = max(300.0, min(float(mdp.n_states), self._n_steps / 100))
+        step_cost = 1.5 + mdp.n_actions / 8 if mixed else 1.0
         status = records(
             1,
             gamma=gamma,
             scale=1 / tracker.unit,
             certain_steps=certain_steps,
             budget=max(BUDGET_FLOOR, BUDGET_PER_RUN_STEP * self._n_steps),
-            head_start=min(300.0, 1 + self._n_steps / 10),  # or the first step would get most
+            head_start=min(head_start, 1 + self._n_steps / 10),
             random=self._seeds.spawn(1)[0].generate_state(1, np.uint64)[0],
             slot=slot,
-            step_cost=1.5 + mdp.n_actions / 8 if mixed else 1.0,
+            step_cost=step_cost * (2.0 if len(mdp.outcomes.reward) > _CACHED_OUTCOMES else 1.0),
             epoch_steps=100 + 8 * len(mdp.outcomes.reward) // (1 if mixed else mdp.n_actions),
             **dict.fromkeys(["step", "change", "time", "epoch", "epoch_left"], 0),
             **dict.fromkeys(["n_rollouts", "rollout_steps", "effort"], 0),

@@ -10,7 +10,7 @@ from ucbq_gym._types import AnyEnv
 from ucbq_gym._warn import warn
 from ucbq_gym.agents.interface import PolicyReader, built_for
 from ucbq_gym.agents.outside import OutsideAgent, is_bare_policy
-from ucbq_gym.mdp.kernels import Spaces, layers, read_kernel, read_spaces
+from ucbq_gym.mdp.kernels import Spaces, layers, read_dynamics, read_spaces
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.mdp.solvers.policies import check_allowed
 from ucbq_gym.regret.audits import BATCH, DrawAudit, weigh
@@ -36,7 +36,7 @@ class Scorer:
     ) -> None:
         agent = OutsideAgent(agent, env) if is_bare_policy(agent) else agent
         spaces = check_fit(env, agent)
-        mdp = read_kernel(env) if mdp is None else mdp
+        mdp = read_dynamics(env) if mdp is None else mdp
         if not isinstance(mdp, FiniteMDP):
             raise ValueError(f"mdp must be a FiniteMDP, got {brief(mdp)}.")
         if (mdp.n_states, mdp.n_actions) != spaces[:2]:
@@ -54,7 +54,7 @@ class Scorer:
         self._audit = DrawAudit()
         if agent is not None:
             _check_has_policy(agent)
-            self.read_policy()
+            self.reader.read()
         self.tracker = ValueTracker(mdp, _discount(agent, gamma))
         solution, bounds = self.tracker.solution, getattr(agent, "reward_range", None)
         self._gaps = solution.action_gaps
@@ -62,17 +62,23 @@ class Scorer:
         self.verifier = Verifier(
             mdp, spaces, solution.values, check_rewards, bounds if is_known else None
         )
+        if agent is not None and self.is_masked:
+            check_allowed(self.reader.policy, mdp.action_mask, mdp.names)
 
     def read_policy(self) -> bool:
         """Take note of the policy that the agent follows now. False if it is surely the same."""
-        if not self.reader.read() and not self._is_refused:
-            return False
-        self._solved = False
-        self._scores.clear()
-        if self.is_masked:
-            self._is_refused = True
-            check_allowed(self.reader.policy, self.mdp.action_mask, self.mdp.names)
-            self._is_refused = False
+        try:
+            if not self.reader.read() and not self._is_refused:
+                return False
+            self._solved, self._is_refused = False, True
+            self._scores.clear()
+            if self.is_masked:
+                check_allowed(self.reader.policy, self.mdp.action_mask, self.mdp.names)
+        except ValueError as error:
+            if not self.verifier.n_steps:
+                raise
+            raise ValueError(f"At step {self.verifier.n_steps:,} of the run: {error}") from None
+        self._is_refused = False
         return True
 
     def regret(self, state: int) -> float:

@@ -14,15 +14,14 @@ import numpy as np
 
 from ucbq_gym._checks import brief, check_choice, check_count, check_seed
 from ucbq_gym._compile import entry_point
-from ucbq_gym._types import AnyEnv, Ints, Records
+from ucbq_gym._types import AnyEnv, Floats, Ints, Records
 from ucbq_gym.agents.interface import runs_compiled
 from ucbq_gym.agents.outside import OutsideAgent, is_bare_policy
 from ucbq_gym.agents.registry import AGENTS
-from ucbq_gym.mdp.kernels import NoKernelError, layers, read_kernel
+from ucbq_gym.mdp.kernels import NoKernelError, layers, read_dynamics
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.regret.bookmark import find_bookmark
 from ucbq_gym.regret.drivers import CompiledDriver, Driver, Meter, PythonDriver
-from ucbq_gym.regret.exact import ExactMeter
 from ucbq_gym.regret.hint import Stopwatch
 from ucbq_gym.regret.result import MEASURES as MEASURES
 from ucbq_gym.regret.result import Simulation as Simulation
@@ -30,6 +29,7 @@ from ucbq_gym.regret.sampled import SampledMeter
 from ucbq_gym.regret.scorer import Scorer, check_fit
 from ucbq_gym.regret.stack import follows_kernel
 from ucbq_gym.regret.totals import Totals, add_up, new_sums
+from ucbq_gym.regret.tracker import ExactMeter
 from ucbq_gym.regret.wrapper import RegretWrapper
 
 MAX_STEPS = 10**15
@@ -126,14 +126,16 @@ class _Run:
                     f"gamma={gamma} differs from the RegretWrapper's {own.tracker.gamma}. Give "
                     "both the same."
                 )
-            mdp = own.mdp if wrapper is env else read_kernel(env)
+            mdp = own.mdp if wrapper is env else read_dynamics(env)
             self._scorer = Scorer(env, agent, own.tracker.gamma, mdp, own.verifier.check_rewards)
         self._mdp = self._scorer.mdp if self._scorer else None
+        kernel = self._mdp
         is_compiled = runs_compiled(agent) and follows_kernel(env, ignoring=wrapper)
         if is_compiled and (wrapper or not self._mdp):
-            followed = read_kernel(env.unwrapped)
+            followed = read_dynamics(env.unwrapped)
             self._mdp = self._mdp or followed
-            is_compiled = self._mdp is followed or self._mdp.fingerprint == followed.fingerprint
+            is_compiled = self._mdp is followed or _same_dynamics(self._mdp, followed)
+            kernel = followed
         # The compiled loop draws ahead from the env's generator, so nothing else may use it.
         if is_compiled and seed is None and getattr(agent, "rng", 0) is env.unwrapped.np_random:
             is_compiled = False
@@ -142,8 +144,8 @@ class _Run:
         self._scores_wrappers_agent = bool(wrapper) and wrapper._arguments["agent"] is given
         self._driver: Driver
         if is_compiled:
-            assert self._mdp is not None
-            self._driver = CompiledDriver(env, agent, bookmark, self._mdp)
+            assert kernel is not None
+            self._driver = CompiledDriver(env, agent, bookmark, kernel)
         else:
             stepped = wrapper.env if wrapper and wrapper is env else env
             self._driver = PythonDriver(stepped, agent, bookmark, self._scorer)
@@ -152,14 +154,16 @@ class _Run:
         driver, n_steps = self._driver, int(marks.max(initial=0))
         meter, totals = self._new_meter(n_steps), self._new_totals()
         add = entry_point(add_up, totals, driver.steps)
+        sums = np.zeros(len(marks), totals.sums.dtype)
         found: list[dict[str, float]] = []
         done, is_scored = 0, True
         driver.begin(self._seed)
         try:
             driver.advance(0, meter)  # loads compiled code before the clock starts
             began = time.perf_counter()
-            is_exact = self._measure == "exact"
-            watch = Stopwatch(meter, type(driver) is CompiledDriver) if meter and is_exact else None
+            watch = None
+            if isinstance(meter, ExactMeter) and self._measure == "exact":
+                watch = Stopwatch(meter, isinstance(driver, CompiledDriver))
             for mark in marks.tolist():
                 while done < mark:
                     left, is_scored = mark - done, False
@@ -175,12 +179,15 @@ class _Run:
                     if watch:
                         watch.look(done / n_steps)
                     if progress is not None:
-                        driver.lend_agent(progress, done)
-                found.append(self._read_totals(totals.sums[0], meter))
-            seconds = time.perf_counter() - began
+                        driver.lend_agent(progress, done, done == n_steps)
+                sums[len(found)] = totals.sums[0]
+                found.append(self._read_meter(meter))
+            seconds = watch.seconds() if watch else time.perf_counter() - began
         finally:
             self._leave_env(totals.sums[0], is_scored)
-        return self._result(marks, found, totals, seconds, watch.hint if watch else None)
+        return self._result(
+            marks, self._curves(sums, found), totals, seconds, watch.hint if watch else None
+        )
 
     def _new_meter(self, n_steps: int) -> Meter | None:
         if self._scorer is None or self._measure == "action-gap":
@@ -207,20 +214,25 @@ class _Run:
             np.zeros(n_states if self._measure == "exact" else 0),
         )
 
-    def _read_totals(self, sums: Records, meter: Meter | None) -> dict[str, float]:
-        found = {name: sums[name] for name in ("reward", "episodes", "episode_return")}
+    def _read_meter(self, meter: Meter | None) -> dict[str, float]:
+        found: dict[str, float] = {}
         if self._driver.switches is not None:
             found["switches"] = self._driver.switches
-        if self._scorer:
-            found.update(action_gap=sums["action_gap"], realised_discounted_regret=sums["realised"])
         if isinstance(meter, ExactMeter):
             found["step_regret"] = self._driver.steps["regret"][-1]
         if isinstance(meter, SampledMeter):
             names = ("regret_estimate", "regret_estimate_low", "regret_estimate_high")
             found.update(zip(names, meter.estimate(), strict=True))
-        if self._measure == "exact":
-            found["regret"] = sums["regret"]
         return found
+
+    def _curves(self, sums: Records, found: list[dict[str, float]]) -> dict[str, Floats]:
+        names = ["reward", "episodes", "episode_return"]
+        names += ["action_gap", "realised_discounted_regret"] * bool(self._scorer)
+        names += ["regret"] * (self._measure == "exact")
+        curves = {name: sums[name].astype(float) for name in names}
+        for name in found[0] if found else ():
+            curves[name] = np.array([row[name] for row in found], float)
+        return curves
 
     def _leave_env(self, sums: Records, is_scored: bool) -> None:
         bookmark = self._driver.bookmark
@@ -234,13 +246,11 @@ class _Run:
     def _result(
         self,
         marks: Ints,
-        found: list[dict[str, float]],
+        curves: dict[str, Floats],
         totals: Totals,
         seconds: float,
         hint: str | None,
     ) -> Simulation:
-        names = found[0] if found else ()
-        curves = {name: np.array([row[name] for row in found], float) for name in names}
         sums, is_exact, kind = totals.sums[0], self._measure == "exact", type(self._driver.agent)
         return Simulation(
             self._measure,
@@ -257,9 +267,13 @@ class _Run:
         )
 
 
+def _same_dynamics(first: FiniteMDP, second: FiniteMDP) -> bool:
+    return all(map(np.array_equal, first.outcomes, second.outcomes))
+
+
 def _kernel(env: AnyEnv) -> FiniteMDP:
     try:
-        return read_kernel(env)
+        return read_dynamics(env)
     except NoKernelError as error:
         raise NoKernelError(
             f"{error} With simulate, mdp= goes to a RegretWrapper around the env, and "

@@ -19,7 +19,8 @@ class Totals(NamedTuple):
 
 
 def new_sums(gamma: float, running_return: float) -> Records:
-    names = ["regret", "action_gap", "reward", "realised", "shortfall", "episode_return"]
+    names = ["regret", "action_gap", "reward", "shortfall", "episode_return"]
+    names.append("realised_discounted_regret")
     return records(
         1,
         gamma=gamma,
@@ -50,7 +51,8 @@ def add_up(totals: Totals, steps: Records) -> None:
     t, values = totals.sums[0], totals.values
     regret, gap = (t.regret, t.regret_error), (t.action_gap, t.action_gap_error)
     reward, shortfall = (t.reward, t.reward_error), (t.shortfall, t.shortfall_error)
-    realised, finished = (t.realised, t.realised_error), (t.episode_return, t.episode_return_error)
+    realised = t.realised_discounted_regret, t.realised_discounted_regret_error
+    finished = t.episode_return, t.episode_return_error
     weight, tail, gamma, running, episodes = t.weight, t.tail, t.gamma, t.running_return, t.episodes
     for step in steps:
         state, ended = np.uint32(step.state), step.terminated or step.truncated
@@ -73,5 +75,6 @@ def add_up(totals: Totals, steps: Records) -> None:
             weight = tail = running = 0.0
     (t.regret, t.regret_error), (t.action_gap, t.action_gap_error) = regret, gap
     (t.reward, t.reward_error), (t.shortfall, t.shortfall_error) = reward, shortfall
-    (t.realised, t.realised_error), (t.episode_return, t.episode_return_error) = realised, finished
+    t.realised_discounted_regret, t.realised_discounted_regret_error = realised
+    t.episode_return, t.episode_return_error = finished
     t.weight, t.tail, t.running_return, t.episodes = weight, tail, running, episodes

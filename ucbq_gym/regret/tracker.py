@@ -12,10 +12,11 @@ from weakref import WeakKeyDictionary
 
 from numpy.typing import NDArray
 
-from ucbq_gym._types import Floats
+from ucbq_gym._types import Floats, Records
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.mdp.solvers.evaluator import PolicyEvaluator
 from ucbq_gym.mdp.solvers.planning import Solution
+from ucbq_gym.regret.replay import Replayer
 
 # With the planner's own error, this stays within the promised 1e-9 × span / (1 − γ).
 RESIDUAL = 2e-10
@@ -38,19 +39,38 @@ class ValueTracker:
         # Rare large rewards make the span a loose unit, so take the gaps' if that is finer.
         self.greatest_gap = float(self.solution.action_gaps.max(where=mdp.action_mask, initial=0))
         self.unit = min(span, self.greatest_gap) or 1.0
-        self._evaluators: dict[tuple[int, bool], PolicyEvaluator] = {}
+        self._replayers: dict[tuple[int, bool], Replayer] = {}
 
-    def evaluator(self, slot: int, mixed: bool) -> PolicyEvaluator:
+    def replayer(self, slot: int, mixed: bool) -> Replayer:
         """Policies that act in turn take a slot each, so that a turn costs nothing."""
-        if (slot, mixed) not in self._evaluators:
+        if (slot, mixed) not in self._replayers:
             gaps = self.solution.action_gaps / self.unit
             evaluator = PolicyEvaluator(
                 self.mdp.outcomes, gaps, self.gamma, mixed=mixed, tolerance=RESIDUAL
             )
             evaluator.expect_many_policies()
-            self._evaluators[slot, mixed] = evaluator
-        return self._evaluators[slot, mixed]
+            self._replayers[slot, mixed] = Replayer(evaluator, slot, self.unit)
+        return self._replayers[slot, mixed]
 
     def regrets(self, policy: NDArray[Any], slot: int = 0) -> Floats:
         """Each state's regret under a valid policy, in multiples of ``unit``."""
-        return self.evaluator(slot, policy.ndim == 2).evaluate(policy)
+        return self.replayer(slot, policy.ndim == 2).evaluate(policy)
+
+
+class ExactMeter:
+    """Fills in ``regret`` and ``next_regret`` of logged steps."""
+
+    def __init__(self, tracker: ValueTracker) -> None:
+        self._tracker = tracker
+        self._replayers: dict[int, Replayer] = {}
+
+    @property
+    def seconds_loading(self) -> float:
+        return sum(replayer.seconds_loading for replayer in self._replayers.values())
+
+    def follow(self, slot: int, policy: NDArray[Any]) -> None:
+        self._replayers[slot] = self._tracker.replayer(slot, policy.ndim == 2)
+        self._replayers[slot].evaluate(policy)
+
+    def score(self, slot: int, steps: Records, changes: Records, rows: Floats) -> None:
+        self._replayers[slot].replay(steps, changes, rows)

@@ -35,6 +35,7 @@ class Verifier:
         reward_bounds: the least and greatest reward that the env can pay, if that is known.
 
     Attributes:
+        n_steps: how many have passed.
         refusal: why a step was refused, if one was.
     """
 
@@ -48,6 +49,7 @@ class Verifier:
     ) -> None:
         self._mdp, self._spaces, self._values = mdp, spaces, values
         self.check_rewards = check_rewards
+        self.n_steps = 0
         self.refusal: str | None = None
         self._allowed: dict[tuple[Any, ...], _Allowed] = {}
         self._worthless: dict[int, bool] = {}
@@ -61,6 +63,7 @@ class Verifier:
             successor, evidence, _ = self._allowed[state, action, reward, obs, terminated]
         except (KeyError, TypeError):
             successor, evidence, _ = self._verify_anew(state, action, reward, obs, terminated)
+        self.n_steps += 1
         if evidence:
             self._evidence.append(evidence)
             if len(self._evidence) == BATCH:

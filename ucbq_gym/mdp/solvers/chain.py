@@ -7,21 +7,27 @@ x is within ε / (1 − γ) of the solution. It is checked after every change, s
 - FACTORS holds a sparse LU of an earlier policy, and one such correction for each change since.
 - SWEEPS iterates from the last solution and extrapolates with MacQueen's span bound.
 
-This is the compiled part. `evaluator.py` chooses the method and does what needs allocation.
+This is the compiled part. Each method is a pair of functions, `change_row` and `settle`, over the
+chain and the method's own ``work``, and is compiled only when an MDP needs it. `evaluator.py`
+chooses the method and does what needs allocation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ucbq_gym._compile import compiled, inlined, subroutine
+from ucbq_gym._compile import inlined, subroutine
 from ucbq_gym._types import Flags, Floats, Indices, Ints, Records
 from ucbq_gym.mdp.outcomes import Outcomes
 
 INVERSE, FACTORS, SWEEPS = range(3)
 MAX_SWEEPS = 150
+MAX_CORRECTIONS = 64
 ROUNDING = 2.0**-50  # a residual this small relative to x is float64 noise
 NEGLIGIBLE = 1e-30  # skipping these keeps denormal numbers, which are slow, from arising
+
+change_row: Any = None  # these two are bound for each method by `specialise`
+settle: Any = None
 
 
 class Rows(NamedTuple):
@@ -31,20 +37,14 @@ class Rows(NamedTuple):
     end: Indices
     column: Indices
     value: Floats
-    position: Indices  # scratch: where the row being written holds each column
 
 
-class Triangle(NamedTuple):
-    """The off-diagonal part of a triangular factor, by columns."""
+class Factors(NamedTuple):
+    """The off-diagonal entries of L's columns and then of U's, and the corrections since."""
 
     offsets: Indices
     row: Indices
     value: Floats
-
-
-class Factors(NamedTuple):
-    lower: Triangle
-    upper: Triangle
     diagonal: Floats
     order: Indices  # each state's place in the factors
     corrections: Floats  # (changes, S): the changed state's column of the inverse, just after
@@ -62,10 +62,8 @@ class Chain(NamedTuple):
     rows: Rows
     b: Floats
     x: Floats
-    inverse: Floats
-    factors: Factors
     scratch: Floats  # (S,)
-    differs: Flags  # (S,) scratch
+    position: Indices  # (S,) scratch: where the row being written holds each column
 
 
 @inlined
@@ -83,7 +81,13 @@ def _add_scaled(target: Floats, scale: float, source: Floats) -> None:
 
 
 @inlined
-def _write_row(chain: Chain, state: int) -> None:
+def _clear(vector: Floats) -> None:
+    for index in range(len(vector)):  # compiles several times as fast as a slice assignment
+        vector[index] = 0.0
+
+
+@subroutine
+def write_row(chain: Chain, state: int) -> None:
     """Set the state's row of γP and entry of b from the policy."""
     rows, outcomes, status = chain.rows, chain.outcomes, chain.status[0]
     n_actions = chain.payoff.shape[1]
@@ -100,75 +104,129 @@ def _write_row(chain: Chain, state: int) -> None:
             if outcomes.terminated[entry]:
                 continue
             successor = outcomes.next_state[entry]
-            place = rows.position[successor]
+            place = chain.position[successor]
             if not (begin <= place < end and rows.column[place] == successor):
-                place = rows.position[successor] = end
+                place = chain.position[successor] = end
                 rows.column[place] = successor
                 rows.value[place] = 0.0
                 end += 1
             rows.value[place] += status.gamma * weight * outcomes.probability[entry]
     rows.end[state] = end
+    status.n_paying += np.int64(payoff != 0.0) - np.int64(chain.b[state] != 0.0)
     chain.b[state] = payoff
+    status.solved = False
 
 
 @inlined
-def _add_row_times_inverse(chain: Chain, state: int, sign: float) -> None:
-    rows = chain.rows
+def _residual(rows: Rows, b: Floats, x: Floats, residual: Floats) -> tuple[float, float, float]:
+    """Fill in the residual; return its least and greatest entry and the noise."""
+    low, high, size = 1e300, -1e300, 0.0
+    for state in range(len(x)):
+        error = b[state] + _row_dot(rows, state, x) - x[state]
+        residual[state] = error
+        low, high, size = min(low, error), max(high, error), max(size, abs(x[state]))
+    return low, high, ROUNDING * size
+
+
+@inlined
+def _is_settled(status: Records, x: Floats) -> bool:
+    if not status.solved and status.n_paying == 0:  # so that an optimal policy's regret is 0
+        _clear(x)
+        status.solved = True
+    return bool(status.solved)
+
+
+@inlined
+def _certified(status: Records, rows: Rows, b: Floats, x: Floats, residual: Floats) -> bool:
+    low, high, noise = _residual(rows, b, x, residual)
+    status.effort += len(rows.value)
+    # Direct methods are held to a far tighter bound, since it costs them nothing.
+    return bool(max(-low, high) <= max(1e-2 * status.tolerance, noise))
+
+
+@inlined
+def _add_row_times(inverse: Floats, rows: Rows, state: int, sign: float, total: Floats) -> None:
     for entry in range(rows.begin[state], rows.end[state]):
-        _add_scaled(chain.scratch, sign * rows.value[entry], chain.inverse[rows.column[entry]])
+        _add_scaled(total, sign * rows.value[entry], inverse[rows.column[entry]])
 
 
-@inlined
-def _update_inverse(chain: Chain, state: int) -> None:
-    """Sherman-Morrison, given scratch = (new row − old row) × inverse."""
-    change, inverse, x = chain.scratch, chain.inverse, chain.x
-    residual = chain.b[state] + _row_dot(chain.rows, state, x) - x[state]
+@subroutine
+def _update_inverse(inverse: Floats, change: Floats, x: Floats, state: int, rise: float) -> None:
+    """Sherman-Morrison, given (new row − old row) × inverse, and the row's residual."""
     scale = 1.0 / (1.0 - change[state])
     for other in range(len(x)):
         reach = inverse[other, state] * scale
         if abs(reach) > NEGLIGIBLE:
-            x[other] += reach * residual
+            x[other] += reach * rise
             _add_scaled(inverse[other], reach, change)
-    chain.status[0].effort += len(x) * len(x) // 4
-
-
-@subroutine
-def _invert(chain: Chain) -> None:
-    """Gauss-Jordan elimination: start from P = 0 and bring in one row at a time."""
-    chain.inverse[:] = 0.0
-    for state in range(len(chain.x)):
-        chain.inverse[state, state] = 1.0
-    for state in range(len(chain.x)):
-        chain.scratch[:] = 0.0
-        _add_row_times_inverse(chain, state, 1.0)
-        _update_inverse(chain, state)
-    chain.x[:] = 0.0
-    chain.status[0].stale = False
 
 
 @inlined
-def _eliminate(triangle: Triangle, column: int, vector: Floats) -> None:
-    pivot = vector[column]
-    if abs(pivot) <= NEGLIGIBLE:
-        vector[column] = 0.0
-        return
-    for entry in range(triangle.offsets[column], triangle.offsets[column + 1]):
-        vector[triangle.row[entry]] -= triangle.value[entry] * pivot
+def _change_inverse(chain: Chain, inverse: Floats, state: int, n_coming: int) -> None:
+    status, rows, x, change = chain.status[0], chain.rows, chain.x, chain.scratch
+    status.stale |= 2 * n_coming > len(x) + 1
+    if not status.stale:
+        _clear(change)
+        _add_row_times(inverse, rows, state, -1.0, change)
+    write_row(chain, state)
+    if not status.stale:
+        _add_row_times(inverse, rows, state, 1.0, change)
+        rise = chain.b[state] + _row_dot(rows, state, x) - x[state]
+        _update_inverse(inverse, change, x, state, rise)
+        status.effort += len(x) * len(x) // 4
+
+
+@inlined
+def _settle_inverse(chain: Chain, inverse: Floats) -> bool:
+    status, rows, x, scratch = chain.status[0], chain.rows, chain.x, chain.scratch
+    if _is_settled(status, x):
+        return True
+    # Refine; if that fails, invert afresh. The last two rounds are then a direct solve.
+    for attempt in range(4):
+        if status.stale or attempt == 2:
+            # Gauss-Jordan elimination: start from P = 0 and bring in one row at a time.
+            for state in range(len(x)):
+                _clear(inverse[state])
+                inverse[state, state] = 1.0
+            for state in range(len(x)):
+                _clear(scratch)
+                _add_row_times(inverse, rows, state, 1.0, scratch)
+                _update_inverse(inverse, scratch, x, state, chain.b[state])
+            _clear(x)
+            status.stale, status.effort = False, status.effort + len(x) ** 3 // 4
+        if _certified(status, rows, chain.b, x, scratch):
+            break
+        for state in range(len(x)):
+            correction = 0.0
+            for other in range(len(x)):
+                correction += inverse[state, other] * scratch[other]
+            x[state] += correction
+    status.solved = True
+    return True
+
+
+@inlined
+def _eliminate(factors: Factors, column: int, pivot: float, vector: Floats) -> None:
+    for entry in range(factors.offsets[column], factors.offsets[column + 1]):
+        vector[factors.row[entry]] -= factors.value[entry] * pivot
 
 
 @subroutine
 def _inverse_column(factors: Factors, n_changes: int, state: int, work: Floats) -> None:
     """Put the state's column of the current inverse into ``corrections[n_changes]``."""
-    result = factors.corrections[n_changes]
-    work[:] = 0.0
+    result, n_states = factors.corrections[n_changes], len(work)
+    _clear(work)
     work[factors.order[state]] = 1.0
-    for column in range(np.int64(factors.order[state]), len(work)):
-        _eliminate(factors.lower, column, work)
-    for column in range(len(work) - 1, -1, -1):
-        if work[column] != 0.0:
+    for column in range(np.int64(factors.order[state]), n_states):
+        if abs(work[column]) > NEGLIGIBLE:
+            _eliminate(factors, column, work[column], work)
+    for column in range(n_states - 1, -1, -1):
+        if abs(work[column]) > NEGLIGIBLE:
             work[column] /= factors.diagonal[column]
-            _eliminate(factors.upper, column, work)
-    for other in range(len(work)):
+            _eliminate(factors, n_states + column, work[column], work)
+        else:
+            work[column] = 0.0
+    for other in range(n_states):
         result[other] = work[factors.order[other]]
     for change in range(n_changes):
         overlap = 0.0
@@ -180,8 +238,7 @@ def _inverse_column(factors: Factors, n_changes: int, state: int, work: Floats) 
 
 
 @inlined
-def _note_row(chain: Chain, state: int, sign: float) -> None:
-    rows, factors, change = chain.rows, chain.factors, chain.status[0].n_changes
+def _note_row(factors: Factors, change: int, rows: Rows, state: int, sign: float) -> None:
     for entry in range(rows.begin[state], rows.end[state]):
         factors.change_column[change, factors.change_length[change]] = rows.column[entry]
         factors.change_value[change, factors.change_length[change]] = sign * rows.value[entry]
@@ -189,86 +246,52 @@ def _note_row(chain: Chain, state: int, sign: float) -> None:
 
 
 @inlined
-def _update_factors(chain: Chain, state: int) -> None:
-    status, factors, x = chain.status[0], chain.factors, chain.x
-    _inverse_column(factors, status.n_changes, state, chain.scratch)
-    column = factors.corrections[status.n_changes]
-    scale = 1.0 / (column[state] - _row_dot(chain.rows, state, column))
-    residual = chain.b[state] + _row_dot(chain.rows, state, x) - x[state]
-    for other in range(len(x)):
-        column[other] *= scale
-        x[other] += residual * column[other]
-    status.n_changes += 1
-    status.effort += 2 * len(factors.upper.value) + status.n_changes * len(x)
+def _change_factors(chain: Chain, factors: Factors, state: int, n_coming: int) -> None:
+    status, rows, x = chain.status[0], chain.rows, chain.x
+    status.stale |= status.n_changes + n_coming > len(factors.corrections)
+    if not status.stale:
+        factors.change_length[status.n_changes] = 0
+        _note_row(factors, status.n_changes, rows, state, -1.0)
+    write_row(chain, state)
+    if not status.stale:
+        _note_row(factors, status.n_changes, rows, state, 1.0)
+        _inverse_column(factors, status.n_changes, state, chain.scratch)
+        column = factors.corrections[status.n_changes]
+        scale = 1.0 / (column[state] - _row_dot(rows, state, column))
+        residual = chain.b[state] + _row_dot(rows, state, x) - x[state]
+        for other in range(len(x)):
+            column[other] *= scale
+            x[other] += residual * column[other]
+        status.n_changes += 1
+        status.effort += len(factors.value) + status.n_changes * len(x)
 
 
 @inlined
-def expect_changes(chain: Chain, count: int) -> None:
-    """Announce ``count`` calls of `change_row`, so that too many for corrections cost nothing."""
+def _settle_factors(chain: Chain, factors: Factors) -> bool:
     status = chain.status[0]
-    if status.method == FACTORS and status.n_changes + count > len(chain.factors.corrections):
-        status.stale = True
+    if not _is_settled(status, chain.x) and not status.stale:
+        status.solved = _certified(status, chain.rows, chain.b, chain.x, chain.scratch)
+    return bool(status.solved)
 
 
 @inlined
-def change_row(chain: Chain, state: int) -> None:
-    """Take in the policy's new choice for one state."""
-    status = chain.status[0]
-    expect_changes(chain, 1)
-    inverse = status.method == INVERSE and not status.stale
-    factors = status.method == FACTORS and not status.stale
-    if inverse:
-        chain.scratch[:] = 0.0
-        _add_row_times_inverse(chain, state, -1.0)
-    elif factors:
-        chain.factors.change_length[status.n_changes] = 0
-        _note_row(chain, state, -1.0)
-    _write_row(chain, state)
-    if inverse:
-        _add_row_times_inverse(chain, state, 1.0)
-        _update_inverse(chain, state)
-    elif factors:
-        _note_row(chain, state, 1.0)
-        _update_factors(chain, state)
-    status.solved = False
+def _change_sweeps(chain: Chain, work: int, state: int, n_coming: int) -> None:
+    write_row(chain, state)
 
 
 @inlined
-def _residual(chain: Chain) -> tuple[float, float, float]:
-    """Fill scratch with the residual; return its least and greatest entry and the noise."""
-    x, residual = chain.x, chain.scratch
-    low, high, size = 1e300, -1e300, 0.0
-    for state in range(len(x)):
-        error = chain.b[state] + _row_dot(chain.rows, state, x) - x[state]
-        residual[state] = error
-        low, high, size = min(low, error), max(high, error), max(size, abs(x[state]))
-    chain.status[0].effort += len(chain.rows.value)
-    return low, high, ROUNDING * size
+def is_hopeless(error: float, earlier: float, goal: float, sweeps_left: int) -> bool:
+    """Whether an error that was ``earlier`` ten sweeps ago will fail to reach its goal in time."""
+    return bool(error * (error / earlier) ** (sweeps_left / 10) > goal)
 
 
 @inlined
-def _certified(chain: Chain) -> bool:
-    low, high, noise = _residual(chain)
-    # Direct methods are held to a far tighter bound, since it costs them nothing.
-    return bool(max(-low, high) <= max(1e-2 * chain.status[0].tolerance, noise))
-
-
-@inlined
-def _refine(chain: Chain) -> None:
-    for state in range(len(chain.x)):
-        correction = 0.0
-        for other in range(len(chain.x)):
-            correction += chain.inverse[state, other] * chain.scratch[other]
-        chain.x[state] += correction
-
-
-@inlined
-def _sweep(chain: Chain) -> bool:
-    """Iterate to the tolerance. Give up as soon as the rate shows that it would take too long."""
+def _settle_sweeps(chain: Chain, work: int) -> bool:
     status, x = chain.status[0], chain.x
     earlier = 1e300
-    for sweep in range(MAX_SWEEPS):
-        low, high, noise = _residual(chain)
+    for sweep in range(0 if _is_settled(status, x) else MAX_SWEEPS):
+        low, high, noise = _residual(chain.rows, chain.b, x, chain.scratch)
+        status.effort += len(chain.rows.value)
         if status.terminates:  # the absorbing state's residual is 0, and pins x in place
             low, high = min(low, -high), max(high, -low)
         _add_scaled(x, 1.0, chain.scratch)
@@ -277,62 +300,41 @@ def _sweep(chain: Chain) -> bool:
             shift = (low + high) / 2 * status.gamma / (1.0 - status.gamma)
             for state in range(len(x)):
                 x[state] += shift
-            return True
-        if sweep % 10 == 0:
-            if error * (error / earlier) ** ((MAX_SWEEPS - sweep) / 10) > goal:
-                return False
-            earlier = error
-    return False
-
-
-@inlined
-def settle(chain: Chain) -> bool:
-    """Bring x up to date. False means that `PolicyEvaluator.rescue` has to."""
-    status = chain.status[0]
-    if status.solved:
-        return True
-    pays = False
-    for payoff in chain.b:
-        if payoff != 0.0:
-            pays = True
+            status.solved = True
             break
-    if not pays:  # so that an optimal policy's regret is exactly 0
-        chain.x[:] = 0.0
-        status.solved = True
-    elif status.method == SWEEPS:
-        status.solved = _sweep(chain)
-    elif status.method == FACTORS:
-        status.solved = not status.stale and _certified(chain)
-    else:
-        # Refine; if that fails, invert afresh. The last two rounds are then a direct solve.
-        for attempt in range(4):
-            if status.stale or attempt == 2:
-                _invert(chain)
-            if _certified(chain):
+        if sweep % 10 == 0:
+            if is_hopeless(error, earlier, goal, MAX_SWEEPS - sweep):
                 break
-            _refine(chain)
-        status.solved = True
+            earlier = error
     return bool(status.solved)
 
 
-@compiled
-def follow(chain: Chain, actions: Ints, weights: Floats) -> bool:
+# `change_row(chain, work, state, n_coming)` takes in the policy's new choice for one state, the
+# first of `n_coming`. `settle(chain, work)` brings x up to date, or gives up and returns False.
+METHODS = {
+    INVERSE: {"change_row": _change_inverse, "settle": _settle_inverse},
+    FACTORS: {"change_row": _change_factors, "settle": _settle_factors},
+    SWEEPS: {"change_row": _change_sweeps, "settle": _settle_sweeps},
+}
+
+
+def follow(chain: Chain, work: Any, actions: Ints, weights: Floats, differs: Flags) -> bool:
     """Switch to a valid policy, given in the one of the two forms that the chain holds."""
-    mixed, n_states = chain.status[0].mixed, len(chain.x)
+    status, n_states = chain.status[0], len(chain.x)
     count = 0
     for state in range(n_states):
-        differs = not mixed and actions[state] != chain.actions[state]
-        for action in range(weights.shape[1] if mixed else 0):
-            differs |= weights[state, action] != chain.weights[state, action]
-        chain.differs[state] = differs
-        count += differs
-    expect_changes(chain, count)
+        is_new = not status.mixed and actions[state] != chain.actions[state]
+        for action in range(weights.shape[1]):
+            is_new |= weights[state, action] != chain.weights[state, action]
+        differs[state] = is_new
+        count += is_new
+    status.n_differing = count
     for state in range(n_states):
-        if chain.differs[state]:
-            if mixed:
-                for action in range(weights.shape[1]):
-                    chain.weights[state, action] = weights[state, action]
-            else:
+        if differs[state]:
+            if not status.mixed:
                 chain.actions[state] = actions[state]
-            change_row(chain, state)
-    return settle(chain)
+            for action in range(weights.shape[1]):
+                chain.weights[state, action] = weights[state, action]
+            change_row(chain, work, state, count)
+            count -= 1
+    return bool(settle(chain, work))

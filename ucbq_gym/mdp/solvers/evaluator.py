@@ -6,31 +6,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbq_gym._compile import entry_point, records
+from ucbq_gym._compile import entry_point, records, specialise
 from ucbq_gym._types import Floats
 from ucbq_gym.mdp.outcomes import Outcomes, frozen
 from ucbq_gym.mdp.solvers.chain import (
     FACTORS,
     INVERSE,
+    MAX_CORRECTIONS,
+    METHODS,
     ROUNDING,
     SWEEPS,
     Chain,
     Factors,
     Rows,
-    Triangle,
     follow,
 )
-from ucbq_gym.mdp.solvers.policies import check_policy as check_policy
+from ucbq_gym.mdp.solvers.lanes import LANES, aligned_zeros
+from ucbq_gym.mdp.solvers.window import Pattern
 
 MAX_DENSE_STATES = 128
-MAX_CORRECTIONS = 64
 
 _NO_ACTIONS, _NO_WEIGHTS = np.empty(0, np.int64), np.empty((0, 0))
 _NO_INDICES = np.empty(0, np.uint32)
-_NO_TRIANGLE = Triangle(_NO_INDICES, _NO_INDICES, np.empty(0))
 _NO_FACTORS = Factors(
-    _NO_TRIANGLE,
-    _NO_TRIANGLE,
+    _NO_INDICES,
+    _NO_INDICES,
+    np.empty(0),
     np.empty(0),
     _NO_INDICES,
     _NO_WEIGHTS,
@@ -47,6 +48,9 @@ class PolicyEvaluator:
         payoff: ``(S, A)``, scaled so that x is at most about 1 / (1 − γ).
         mixed: whether policies are ``(S, A)`` probabilities, not ``(S,)`` actions.
         tolerance: the largest residual allowed; x is within ``tolerance / (1 - gamma)``.
+
+    Attributes:
+        method, work: the present method of `chain.py`, and what it holds.
     """
 
     def __init__(
@@ -57,7 +61,9 @@ class PolicyEvaluator:
         room = np.minimum(lengths.sum(axis=1) if mixed else lengths.max(axis=1), n_states)
         begin = (np.cumsum(room) - room).astype(np.uint32)
         dense = n_states <= MAX_DENSE_STATES
-        side = n_states if dense else 0
+        self.method = INVERSE if dense else SWEEPS
+        self.work: Any = aligned_zeros(n_states, n_states) if dense else 0
+        self._differs = np.zeros(n_states, bool)
         self._longest_row = int(room.max())
         self._factorable_entries = n_states  # one successor each is sure to factor sparsely
         self._narrow: bool | None = None
@@ -66,7 +72,8 @@ class PolicyEvaluator:
                 1,
                 gamma=gamma,
                 tolerance=tolerance,
-                method=INVERSE if dense else SWEEPS,
+                n_paying=0,  # entries of b that are not 0
+                n_differing=0,  # rows that the last policy changed
                 n_changes=0,
                 effort=0,
                 mixed=mixed,
@@ -78,19 +85,11 @@ class PolicyEvaluator:
             payoff=payoff,
             actions=np.full(0 if mixed else n_states, -1),
             weights=np.zeros((n_states if mixed else 0, n_actions)),
-            rows=Rows(
-                begin,
-                begin.copy(),
-                np.zeros(room.sum(), np.uint32),
-                np.zeros(room.sum()),
-                np.zeros(n_states, np.int32),
-            ),
+            rows=Rows(begin, begin.copy(), np.zeros(room.sum(), np.uint32), np.zeros(room.sum())),
             b=np.zeros(n_states),
             x=np.zeros(n_states),
-            inverse=_aligned_zeros(side * side).reshape(side, side),
-            factors=_NO_FACTORS,
-            scratch=_aligned_zeros(n_states),
-            differs=np.zeros(n_states, bool),
+            scratch=aligned_zeros(n_states),
+            position=np.zeros(n_states, np.int32),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -99,21 +98,42 @@ class PolicyEvaluator:
         outcomes = Outcomes(*(frozen(column, column.dtype) for column in self.chain.outcomes))
         self.chain = self.chain._replace(outcomes=outcomes)
 
-    @property
-    def method(self) -> int:
-        return int(self.chain.status["method"][0])
-
     def expect_many_policies(self) -> None:
         """Spend time now on finding out whether sparse factors would pay."""
         if self.method == SWEEPS and self._is_narrow():
-            self.chain.status["method"] = FACTORS
+            self.method, self.work = FACTORS, _NO_FACTORS
 
     def evaluate(self, policy: NDArray[Any]) -> Floats:
         """Return x, which is overwritten by the next call, for a policy from `check_policy`."""
-        arguments = (policy, _NO_WEIGHTS) if policy.ndim == 1 else (_NO_ACTIONS, policy)
-        if not entry_point(follow, self.chain, _NO_ACTIONS, _NO_WEIGHTS)(self.chain, *arguments):
+        if not self.follow(policy):
             self.rescue()
         return self.chain.x
+
+    def follow(self, policy: NDArray[Any]) -> bool:
+        """Switch to the policy. False if the method gave up on solving for it."""
+        example = (self.chain, self.work, _NO_ACTIONS, _NO_WEIGHTS, self._differs)
+        run = entry_point(specialise(follow, **METHODS[self.method]), *example)
+        forms = (policy, _NO_WEIGHTS) if policy.ndim == 1 else (_NO_ACTIONS, policy)
+        return run(self.chain, self.work, *forms, self._differs)
+
+    def find_pattern(self) -> tuple[Pattern, int] | None:
+        """Room for any policy's LU, and the multiplications that one takes; if it is sparse."""
+        from scipy import sparse
+
+        if self.method != INVERSE and not self._is_narrow():
+            return None
+        n_states, graph = len(self.chain.x), self._graph().astype(float)
+        # Hardly any weight leaves this walk, so that no entry of its factors underflows.
+        lu = _factors(sparse.diags(np.ravel(graph.sum(axis=1)) + 1e-6) - graph)
+        lower = sparse.tril(lu.L, -1, format="csr").sorted_indices()
+        upper = sparse.triu(lu.U, 1, format="csr")
+        order = np.argsort(lu.perm_c)
+        indices = (order, lower.indptr, lower.indices, upper.indptr, order[upper.indices])
+        pattern = Pattern._make(
+            [array.astype(np.uint32) for array in indices]
+            + [aligned_zeros(size, LANES) for size in (upper.nnz, n_states)]
+        )
+        return pattern, int(np.diff(upper.indptr)[lower.indices].sum())
 
     def rescue(self) -> None:
         """Solve where `settle` gave up: the factors are out of date, or sweeps are too slow."""
@@ -131,7 +151,7 @@ class PolicyEvaluator:
         if len(used) <= 1.1 * self._factorable_entries or self._is_narrow():
             self._factorise(system)
         elif self._solve_by_krylov(system):
-            self.chain.status["method"] = SWEEPS
+            self.method, self.work = SWEEPS, 0
         else:
             self._factorable_entries = len(used)
             self._factorise(system)
@@ -154,67 +174,62 @@ class PolicyEvaluator:
         return False
 
     def _factorise(self, system: Any) -> None:
-        from scipy.sparse.linalg import splu
+        lu, chain, width = _factors(system), self.chain, 2 * self._longest_row
+        chain.x[:] = lu.solve(chain.b)
+        chain.x[:] += lu.solve(chain.b - system @ chain.x)
+        chain.status["stale"], chain.status["n_changes"] = False, 0
+        lower, upper = lu.L, lu.U
+        offsets = np.concatenate([lower.indptr[:-1], upper.indptr + lower.nnz])
+        rows = np.concatenate([lower.indices, upper.indices])
+        keep = rows != np.repeat(np.tile(np.arange(len(chain.x)), 2), np.diff(offsets))
+        self.method = FACTORS
+        self.work = Factors(
+            np.concatenate([[0], np.cumsum(keep)])[offsets].astype(np.uint32),
+            rows[keep].astype(np.uint32),
+            np.concatenate([lower.data, upper.data])[keep],
+            upper.diagonal(),
+            lu.perm_c.astype(np.uint32),
+            np.empty((MAX_CORRECTIONS, len(chain.x))),
+            np.empty((MAX_CORRECTIONS, width), np.uint32),
+            np.empty((MAX_CORRECTIONS, width)),
+            np.zeros(MAX_CORRECTIONS, np.int64),
+        )
 
-        # The system is diagonally dominant, so it needs no pivoting, and rows and columns share
-        # one order.
-        lu = splu(
-            system.tocsc(),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0,
-            relax=1,
-            panel_size=1,
-            options={"SymmetricMode": True},
+    def _graph(self) -> Any:
+        """Which states can follow which, under any action."""
+        from scipy import sparse
+
+        outcomes, (n_states, n_actions) = self.chain.outcomes, self.chain.payoff.shape
+        graph = sparse.csr_matrix(
+            (~outcomes.terminated, outcomes.next_state, outcomes.offsets[::n_actions]),
+            (n_states, n_states),
+            copy=True,
         )
-        self.chain.x[:] = lu.solve(self.chain.b)
-        self.chain.x[:] += lu.solve(self.chain.b - system @ self.chain.x)
-        self.chain.status["method"] = FACTORS
-        self.chain.status["stale"] = False
-        self.chain.status["n_changes"] = 0
-        upper, width = lu.U, 2 * self._longest_row
-        self.chain = self.chain._replace(
-            factors=Factors(
-                _off_diagonal(lu.L),
-                _off_diagonal(upper),
-                upper.diagonal(),
-                lu.perm_c.astype(np.uint32),
-                np.empty((MAX_CORRECTIONS, len(self.chain.x))),
-                np.empty((MAX_CORRECTIONS, width), np.uint32),
-                np.empty((MAX_CORRECTIONS, width)),
-                np.zeros(MAX_CORRECTIONS, np.int64),
-            )
-        )
+        return graph + sparse.identity(n_states, bool, "csr")
 
     def _is_narrow(self) -> bool:
         """Whether the states can be ordered in a band no wider than a two-dimensional grid's."""
         if self._narrow is None:
-            from scipy import sparse
             from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-            outcomes, (n_states, n_actions) = self.chain.outcomes, self.chain.payoff.shape
-            graph = sparse.csr_matrix(
-                (~outcomes.terminated, outcomes.next_state, outcomes.offsets[::n_actions]),
-                (n_states, n_states),
-                copy=True,
-            )
-            graph = graph + graph.T + sparse.identity(n_states, bool, "csr")
+            graph = self._graph()
+            graph = graph + graph.T
             place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
             widths = place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
-            self._narrow = bool(widths.mean() <= 3 * math.sqrt(n_states))
+            self._narrow = bool(widths.mean() <= 3 * math.sqrt(len(place)))
         return self._narrow
 
 
-def _aligned_zeros(size: int) -> Floats:
-    """Zeros that start on a cache line, which makes vector loops a quarter faster."""
-    padded = np.zeros(size + 8)
-    start = -padded.ctypes.data % 64 // 8
-    return padded[start : start + size]
+def _factors(system: Any) -> Any:
+    from scipy.sparse.linalg import splu
 
-
-def _off_diagonal(factor: Any) -> Triangle:
-    columns = np.repeat(np.arange(factor.shape[0]), np.diff(factor.indptr))
-    keep = factor.indices != columns
-    offsets = np.concatenate([[0], np.cumsum(keep)])[factor.indptr]
-    return Triangle(
-        offsets.astype(np.uint32), factor.indices[keep].astype(np.uint32), factor.data[keep]
+    # The system is diagonally dominant, so it needs no pivoting, and rows and columns share one
+    # order.
+    return splu(
+        system.tocsc(),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True},
     )

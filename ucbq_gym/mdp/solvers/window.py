@@ -1,0 +1,283 @@
+"""Solving for eight successive policies at once, one in each lane of a vector.
+
+They differ from the chain's policy in a few *special* states, whose rows are built for each lane
+from its action weights. All other rows are the chain's, so one pass over them serves all lanes.
+
+- Sweeps are the chain's, and stop on the same bound, once it holds in every lane.
+- Elimination factors each lane's system afresh, on one pattern that has room for every policy.
+  Its cost does not depend on how many rows changed. A sweep's residual certifies the result.
+
+The payoff must not be negative.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ucbq_gym._compile import inlined, records, subroutine
+from ucbq_gym._types import Flags, Floats, Indices, Records
+from ucbq_gym.mdp.solvers.chain import ROUNDING, Chain, Rows, is_hopeless, write_row
+from ucbq_gym.mdp.solvers.lanes import (
+    LANES,
+    Lanes,
+    aligned_zeros,
+    divide,
+    greatest,
+    if_greater,
+    least,
+    load,
+    multiply,
+    multiply_add,
+    spread,
+    store,
+    subtract,
+)
+
+_TINY = 1e-100  # dropping these keeps denormal numbers, which are slow, from arising
+_LOW, _HIGH, _SIZE, _SHIFT, _NUMBER = range(5)  # the rows of `Window.notes`
+
+
+class Window(NamedTuple):
+    status: Records
+    special: Indices  # (S,): each state's place among the special ones, or −1
+    states: Indices  # the special states
+    weights: Floats  # (special states × A, LANES)
+    is_used: Flags  # whether any lane has weight there
+    x: Floats  # (S, LANES): the solutions
+    y: Floats  # (S, LANES) scratch
+    notes: Floats
+
+
+class Pattern(NamedTuple):
+    """Row i eliminates state ``order[i]``. Its entries left of the diagonal are given as rows."""
+
+    order: Indices
+    lower_offsets: Indices
+    lower: Indices
+    upper_offsets: Indices
+    upper: Indices  # states
+    values: Floats  # (entries of upper, LANES)
+    row: Floats  # (S, LANES): the row being eliminated, and otherwise 0
+
+
+def new_window(chain: Chain) -> Window:
+    n_states, n_actions = chain.payoff.shape
+    notes = np.zeros((5, LANES))
+    notes[_NUMBER] = np.arange(LANES)
+    most_sweeps = int(np.clip(2e9 / max(len(chain.rows.value), 1), 150, 1500))
+    return Window(
+        records(1, n_special=0, most_sweeps=most_sweeps),
+        np.full(n_states, -1, np.int32),
+        np.zeros(n_states, np.int32),
+        aligned_zeros(n_states * n_actions, LANES),
+        np.zeros(n_states * n_actions, bool),
+        aligned_zeros(n_states, LANES),
+        aligned_zeros(n_states, LANES),
+        notes,
+    )
+
+
+@inlined
+def set_choice(
+    chain: Chain, window: Window, lane: int, state: int, action: int, row: Floats
+) -> None:
+    """From ``lane`` on, the state plays by ``row``, or by ``action`` if that is empty."""
+    status, n_actions, mixed = window.status[0], chain.payoff.shape[1], chain.status[0].mixed
+    is_new = window.special[state] < 0
+    if is_new:
+        window.special[state], window.states[status.n_special] = status.n_special, state
+        status.n_special += 1
+    earlier = if_greater(float(lane), load(window.notes, _NUMBER), 1.0)
+    later = subtract(1.0, earlier)
+    for index in range(n_actions):
+        place = np.uint64(window.special[state] * n_actions + index)
+        if is_new:
+            old = chain.weights[state, index] if mixed else 1.0 * (chain.actions[state] == index)
+            store(window.weights, place, old)
+            window.is_used[place] = old > 0.0
+        new = row[index] if mixed else 1.0 * (action == index)
+        kept = multiply(earlier, load(window.weights, place))
+        store(window.weights, place, multiply_add(later, new, kept))
+        window.is_used[place] |= new > 0.0
+
+
+@inlined
+def close(chain: Chain, window: Window, is_solved: bool) -> None:
+    """Empty the window. If it was solved, the chain takes on its last policy and solution."""
+    status, n_actions = chain.status[0], chain.payoff.shape[1]
+    for index in range(window.status[0].n_special):
+        state = np.int64(window.states[index])
+        window.special[state] = -1
+        if is_solved:
+            for action in range(n_actions):
+                weight = window.weights[index * n_actions + action, LANES - 1]
+                if status.mixed:
+                    chain.weights[state, action] = weight
+                elif weight > 0.0:
+                    chain.actions[state] = action
+            write_row(chain, state)
+            status.stale = True
+    window.status[0].n_special = 0
+    if is_solved:
+        for state in range(len(chain.x)):
+            chain.x[state] = window.x[state, LANES - 1]
+        status.solved = True
+
+
+@inlined
+def _special_row(chain: Chain, window: Window, state: int, x: Floats) -> Lanes:
+    """The state's entry of b + γPx."""
+    outcomes, n_actions, total = chain.outcomes, chain.payoff.shape[1], spread(0.0)
+    for action in range(n_actions):
+        place, pair = (
+            np.uint64(window.special[state] * n_actions + action),
+            state * n_actions + action,
+        )
+        if window.is_used[place]:
+            onward = spread(0.0)
+            for entry in range(
+                np.uint64(outcomes.offsets[pair]), np.uint64(outcomes.offsets[pair + 1])
+            ):
+                if not outcomes.terminated[entry]:
+                    value = load(x, outcomes.next_state[entry])
+                    onward = multiply_add(outcomes.probability[entry], value, onward)
+            onward = multiply_add(chain.status[0].gamma, onward, chain.payoff[state, action])
+            total = multiply_add(load(window.weights, place), onward, total)
+    return total
+
+
+@subroutine
+def _sweep_rows(
+    rows: Rows, b: Floats, special: Indices, x: Floats, y: Floats, notes: Floats
+) -> None:
+    """y = b + γPx but for the special rows, which are done. Note the bounds of y − x."""
+    low, high, size = spread(1e300), spread(-1e300), spread(0.0)
+    for state in range(np.uint64(len(b))):
+        if special[state] < 0:
+            total = spread(b[state])
+            for entry in range(rows.begin[state], rows.end[state]):
+                total = multiply_add(rows.value[entry], load(x, rows.column[entry]), total)
+            store(y, state, total)
+        else:
+            total = load(y, state)
+        error = subtract(total, load(x, state))
+        low, high, size = least(low, error), greatest(high, error), greatest(size, total)
+    store(notes, _LOW, low)
+    store(notes, _HIGH, high)
+    store(notes, _SIZE, size)
+
+
+@subroutine
+def _sweep(chain: Chain, window: Window, x: Floats, y: Floats, is_pinned: bool) -> float:
+    """y = b + γPx. Note each lane's shift, and return the worst error over what is allowed.
+
+    Unless x ``is_pinned``, the part of the residual that a shift removes is no error.
+    """
+    status, notes, worst = chain.status[0], window.notes, 0.0
+    for index in range(window.status[0].n_special):
+        state = np.int64(window.states[index])
+        store(y, state, _special_row(chain, window, state, x))
+    _sweep_rows(chain.rows, chain.b, window.special, x, y, notes)
+    status.effort += 2 * len(chain.rows.value)
+    for lane in range(LANES):
+        low, high = notes[_LOW, lane], notes[_HIGH, lane]
+        middle = 0.0 if is_pinned else (low + high) / 2
+        notes[_SHIFT, lane] = middle * status.gamma / (1.0 - status.gamma)
+        goal = max(status.tolerance, ROUNDING * notes[_SIZE, lane])
+        worst = max(worst, max(high - middle, middle - low) / goal)
+    return worst
+
+
+@inlined
+def by_sweeps(chain: Chain, window: Window, pattern: int) -> bool:
+    """Fill ``window.x``, or give up as soon as the rate shows that it would take too long."""
+    status, n_actions, x, y = chain.status[0], chain.payoff.shape[1], window.x, window.y
+    # A lane whose policy pays nothing starts at 0, and so stays at exactly 0.
+    pays, n_paying = spread(0.0), status.n_paying
+    for index in range(window.status[0].n_special):
+        state = np.int64(window.states[index])
+        n_paying -= chain.b[state] != 0.0
+        for action in range(n_actions):
+            if window.is_used[index * n_actions + action] and chain.payoff[state, action] > 0.0:
+                pays = greatest(pays, load(window.weights, index * n_actions + action))
+    pays = greatest(pays, float(n_paying))
+    for state in range(len(x)):
+        store(x, state, if_greater(pays, 0.0, chain.x[state]))
+    earlier, most = 1e300, window.status[0].most_sweeps
+    for sweep in range(most):
+        error = _sweep(chain, window, x, y, status.terminates)
+        if error <= 1.0:
+            for state in range(len(x)):
+                shifted = multiply_add(1.0, load(y, state), load(window.notes, _SHIFT))
+                store(window.x, state, shifted)
+            return True
+        if sweep % 10 == 0:
+            if is_hopeless(error, earlier, 1.0, most - sweep):
+                break
+            earlier = error
+        x, y = y, x
+    return False
+
+
+@inlined
+def _scatter(chain: Chain, window: Window, state: int, row: Floats) -> Lanes:
+    """Write the state's row of γP into ``row``, and return its entry of b."""
+    rows, outcomes, n_actions = chain.rows, chain.outcomes, chain.payoff.shape[1]
+    if window.special[state] < 0:
+        for entry in range(rows.begin[state], rows.end[state]):
+            store(row, rows.column[entry], rows.value[entry])
+        return spread(chain.b[state])
+    payoff = spread(0.0)
+    for action in range(n_actions):
+        place, pair = (
+            np.uint64(window.special[state] * n_actions + action),
+            state * n_actions + action,
+        )
+        if window.is_used[place]:
+            payoff = multiply_add(load(window.weights, place), chain.payoff[state, action], payoff)
+            weight = multiply(load(window.weights, place), chain.status[0].gamma)
+            for entry in range(
+                np.uint64(outcomes.offsets[pair]), np.uint64(outcomes.offsets[pair + 1])
+            ):
+                if not outcomes.terminated[entry]:
+                    column, chance = outcomes.next_state[entry], outcomes.probability[entry]
+                    store(row, column, multiply_add(weight, chance, load(row, column)))
+    return payoff
+
+
+@inlined
+def by_elimination(chain: Chain, window: Window, pattern: Pattern) -> bool:
+    """Fill ``window.x``. Each state's equation is reduced to one in later states alone."""
+    x, row, values, upper, ends = (
+        window.x,
+        pattern.row,
+        pattern.values,
+        pattern.upper,
+        pattern.upper_offsets,
+    )
+    for index in range(len(x)):
+        state = np.int64(pattern.order[index])
+        constant = _scatter(chain, window, state, row)
+        for place in range(pattern.lower_offsets[index], pattern.lower_offsets[index + 1]):
+            earlier = pattern.lower[place]
+            factor = load(row, pattern.order[earlier])
+            store(row, pattern.order[earlier], 0.0)
+            constant = multiply_add(factor, load(x, pattern.order[earlier]), constant)
+            for entry in range(ends[earlier], ends[earlier + np.uint32(1)]):
+                column = upper[entry]
+                store(row, column, multiply_add(factor, load(values, entry), load(row, column)))
+        scale = divide(1.0, subtract(1.0, load(row, state)))
+        store(row, state, 0.0)
+        store(x, state, if_greater(constant, _TINY, multiply(constant, scale)))
+        for entry in range(ends[index], ends[index + 1]):
+            value = load(row, upper[entry])
+            store(values, entry, if_greater(value, _TINY, multiply(value, scale)))
+            store(row, upper[entry], 0.0)
+    for index in range(len(x) - 1, -1, -1):
+        total = load(x, pattern.order[index])
+        for entry in range(ends[index], ends[index + 1]):
+            total = multiply_add(load(values, entry), load(x, upper[entry]), total)
+        store(x, pattern.order[index], if_greater(total, _TINY, total))
+    chain.status[0].effort += 20 * len(upper)
+    is_pinned = len(x) > 0  # True, but not as a constant, for which `_sweep` would compile again
+    return _sweep(chain, window, x, window.y, is_pinned) <= 1.0
