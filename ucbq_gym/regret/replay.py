@@ -40,17 +40,13 @@ solve: Any = None
 
 
 class Replayer:
-    """Follows one policy of an agent. Regret is ``unit`` times the evaluator's x.
-
-    Attributes:
-        seconds_loading: spent so far on compiling, which waits until a method is needed.
-    """
+    """Follows one policy of an agent. Regret is ``unit`` times the evaluator's x."""
 
     def __init__(self, evaluator: PolicyEvaluator, slot: int, unit: float) -> None:
         self.evaluator = evaluator
         self._cursor = records(1, slot=slot, unit=unit, step=0, change=0)
         self._ends = np.zeros(LANES, np.int64)
-        self.seconds_loading = 0.0
+        self._loading = 0.0
         self._is_new = True
         self._failures = self._rest = 0  # of windows; and the logs to do without them
 
@@ -64,20 +60,21 @@ class Replayer:
                 evaluator.rescue()
         return evaluator.chain.x
 
-    def replay(self, steps: Records, changes: Records, rows: Floats) -> None:
-        """Fill in the regret of this slot's steps, given its changes."""
-        evaluator, n_rows = self.evaluator, len(changes)
-        if n_rows > 1 and len(evaluator.chain.x) > 2 * _MANY_ROWS:
+    def replay(self, steps: Records, changes: Records, rows: Floats) -> float:
+        """Fill in the regret of this slot's steps. Return the seconds that went to compiling."""
+        evaluator, n_rows, self._loading = self.evaluator, len(changes), 0.0
+        if n_rows and len(evaluator.chain.x) > 2 * _MANY_ROWS:
             times = changes["step"]
             n_policies = 1 + np.count_nonzero(times[1:] != times[:-1])
             if self._windows_pay(n_policies, n_rows) and self._in_windows(steps, changes, rows):
-                return
+                return self._loading
         outcome = PAUSED
         while outcome != DONE:
             arguments = (evaluator.chain, evaluator.work, self._cursor, steps, changes, rows)
             loop = specialise(_replay, **METHODS[evaluator.method])
             if (outcome := self._load(loop, arguments)(*arguments)) == STUCK:
                 evaluator.rescue()
+        return self._loading
 
     def _windows_pay(self, n_policies: int, n_rows: int) -> bool:
         chain, method = self.evaluator.chain, self.evaluator.method
@@ -118,7 +115,7 @@ class Replayer:
     def _load(self, loop: F, example: tuple[Any, ...]) -> F:
         began = time.perf_counter()
         run = entry_point(loop, *example)
-        self.seconds_loading += time.perf_counter() - began
+        self._loading += time.perf_counter() - began
         return run
 
     @cached_property

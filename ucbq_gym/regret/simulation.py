@@ -81,11 +81,6 @@ def rehearse(env: AnyEnv, agent: Any, measure: str, seed: int | None = None) -> 
     _Run(env, agent, seed, measure, None).go(np.empty(0, np.int64), None)
 
 
-def make_driver(env: AnyEnv, agent: Any, seed: int | None) -> Any:
-    rehearse(env, agent, "action-gap", seed)
-    return type("Done", (), {"advance": lambda *_, **__: 0})()
-
-
 def checkpoint_steps(steps: int, checkpoints: Any) -> Ints:
     if np.ndim(checkpoints) == 0:
         half = check_count("checkpoints", checkpoints, 1, MAX_CHECKPOINTS) // 2

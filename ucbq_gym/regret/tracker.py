@@ -58,19 +58,20 @@ class ValueTracker:
 
 
 class ExactMeter:
-    """Fills in ``regret`` and ``next_regret`` of logged steps."""
+    """Fills in ``regret`` and ``next_regret`` of logged steps.
+
+    Attributes:
+        seconds_loading: spent so far on compiling, which waits until a method is needed.
+    """
 
     def __init__(self, tracker: ValueTracker) -> None:
         self._tracker = tracker
         self._replayers: dict[int, Replayer] = {}
-
-    @property
-    def seconds_loading(self) -> float:
-        return sum(replayer.seconds_loading for replayer in self._replayers.values())
+        self.seconds_loading = 0.0
 
     def follow(self, slot: int, policy: NDArray[Any]) -> None:
         self._replayers[slot] = self._tracker.replayer(slot, policy.ndim == 2)
         self._replayers[slot].evaluate(policy)
 
     def score(self, slot: int, steps: Records, changes: Records, rows: Floats) -> None:
-        self._replayers[slot].replay(steps, changes, rows)
+        self.seconds_loading += self._replayers[slot].replay(steps, changes, rows)

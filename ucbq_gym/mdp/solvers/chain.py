@@ -280,9 +280,9 @@ def _change_sweeps(chain: Chain, work: int, state: int, n_coming: int) -> None:
 
 
 @inlined
-def is_hopeless(error: float, earlier: float, goal: float, sweeps_left: int) -> bool:
-    """Whether an error that was ``earlier`` ten sweeps ago will fail to reach its goal in time."""
-    return bool(error * (error / earlier) ** (sweeps_left / 10) > goal)
+def is_hopeless(error: float, earlier: float, goal: float, looks_left: float) -> bool:
+    """Whether an error that was ``earlier`` at the last look will miss its goal."""
+    return bool(error * (error / earlier) ** looks_left > goal)
 
 
 @inlined
@@ -303,7 +303,7 @@ def _settle_sweeps(chain: Chain, work: int) -> bool:
             status.solved = True
             break
         if sweep % 10 == 0:
-            if is_hopeless(error, earlier, goal, MAX_SWEEPS - sweep):
+            if is_hopeless(error, earlier, goal, (MAX_SWEEPS - sweep) / 10):
                 break
             earlier = error
     return bool(status.solved)

@@ -34,7 +34,7 @@ from ucbq_gym.mdp.solvers.lanes import (
 )
 
 _TINY = 1e-100  # dropping these keeps denormal numbers, which are slow, from arising
-_LOW, _HIGH, _SIZE, _SHIFT, _NUMBER = range(5)  # the rows of `Window.notes`
+_LOW, _HIGH, _SIZE, _SHIFT, _NUMBER, _LAST, _RATE, _LEAP = range(8)  # the rows of `Window.notes`
 
 
 class Window(NamedTuple):
@@ -62,7 +62,7 @@ class Pattern(NamedTuple):
 
 def new_window(chain: Chain) -> Window:
     n_states, n_actions = chain.payoff.shape
-    notes = np.zeros((5, LANES))
+    notes = np.zeros((8, LANES))
     notes[_NUMBER] = np.arange(LANES)
     most_sweeps = int(np.clip(2e9 / max(len(chain.rows.value), 1), 150, 1500))
     return Window(
@@ -189,6 +189,23 @@ def _sweep(chain: Chain, window: Window, x: Floats, y: Floats, is_pinned: bool) 
 
 
 @inlined
+def _find_leaps(notes: Floats, gamma: float) -> bool:
+    """Where episodes end, the slow mode is no constant shift. Once a lane's residual is only that
+    mode, it shrinks at a steady rate, and the rest of its series can be summed (Aitken).
+    """
+    found = False
+    for lane in range(LANES):
+        size = notes[_LOW, lane] + notes[_HIGH, lane]
+        rate = size / notes[_LAST, lane] if notes[_LAST, lane] != 0.0 else 0.0
+        is_steady = abs(rate - notes[_RATE, lane]) < 1e-3 * (1.0 - rate)
+        is_slow = is_steady and 0.8 < rate <= gamma
+        notes[_LEAP, lane] = rate / (1.0 - rate) if is_slow else 0.0
+        notes[_LAST, lane], notes[_RATE, lane] = size, rate
+        found |= is_slow
+    return found
+
+
+@inlined
 def by_sweeps(chain: Chain, window: Window, pattern: int) -> bool:
     """Fill ``window.x``, or give up as soon as the rate shows that it would take too long."""
     status, n_actions, x, y = chain.status[0], chain.payoff.shape[1], window.x, window.y
@@ -203,6 +220,7 @@ def by_sweeps(chain: Chain, window: Window, pattern: int) -> bool:
     pays = greatest(pays, float(n_paying))
     for state in range(len(x)):
         store(x, state, if_greater(pays, 0.0, chain.x[state]))
+    store(window.notes, _LAST, 0.0)
     earlier, most = 1e300, window.status[0].most_sweeps
     for sweep in range(most):
         error = _sweep(chain, window, x, y, status.terminates)
@@ -211,8 +229,12 @@ def by_sweeps(chain: Chain, window: Window, pattern: int) -> bool:
                 shifted = multiply_add(1.0, load(y, state), load(window.notes, _SHIFT))
                 store(window.x, state, shifted)
             return True
-        if sweep % 10 == 0:
-            if is_hopeless(error, earlier, 1.0, most - sweep):
+        if status.terminates and _find_leaps(window.notes, status.gamma):
+            for state in range(len(x)):
+                rise = subtract(load(y, state), load(x, state))
+                store(y, state, multiply_add(rise, load(window.notes, _LEAP), load(y, state)))
+        if sweep % 30 == 0:
+            if is_hopeless(error, earlier, 1.0, (most - sweep) / 30):
                 break
             earlier = error
         x, y = y, x
