@@ -1,4 +1,4 @@
-"""Your own MDP, from arrays and from a file, behind gym.make."""
+"""Your own MDP, from a function and from a file, behind gym.make."""
 
 from pathlib import Path
 
@@ -6,21 +6,27 @@ import gymnasium as gym
 
 import ucbq_gym as uq
 
-# A forest is young, grown or old. Waiting risks a fire; cutting sells the wood.
-forest = uq.FiniteMDP(
-    transitions=[
-        [[0.1, 0.9, 0.0], [1, 0, 0]],
-        [[0.1, 0.0, 0.9], [1, 0, 0]],
-        [[0.1, 0.0, 0.9], [1, 0, 0]],
-    ],
-    rewards=[[0, 0], [0, 1], [4, 2]],
-)
-uq.register_mdp("Forest-v0", forest)
-uq.register_mdp("Inventory-v0", Path(__file__).parents[1] / "envs" / "inventory.csv")
 
-for name in ("Forest-v0", "Inventory-v0"):
+def step(age, action):
+    """A forest grows for two years. Waiting risks a fire; cutting sells the wood."""
+    if action == "cut":
+        yield 1.0, 0, age
+    else:
+        yield 0.9, min(age + 1, 2), 4 * (age == 2)
+        yield 0.1, 0, 0
+
+
+forest = uq.FiniteMDP.from_function(step, 0, lambda age: ["wait", "cut"] if age else ["wait"])
+uq.register_mdp("Forest-v0", forest)
+uq.register_mdp("Shelf-v0", Path(__file__).parents[1] / "envs" / "inventory.csv")
+
+for name in ("Forest-v0", "Shelf-v0"):
     env = gym.make(name)
+    mdp = env.unwrapped.mdp
     agent = uq.make_agent("adaptive-q", env, gamma=0.9, seed=0)
     result = uq.simulate(env, agent, 100_000, seed=0)
-    optimal = env.unwrapped.mdp.solve(gamma=0.9).policy
-    print(f"{name}: regret {result.total_regret:.0f}, learned {agent.policy}, optimal {optimal}")
+    print(f"{name}: regret {result.total_regret:.0f}")
+    for state, learned, optimal in zip(
+        mdp.states, agent.policy, mdp.solve(0.9).policy, strict=True
+    ):
+        print(f"  {state}: learned {mdp.actions[learned]}, optimal {mdp.actions[optimal]}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from ucbq_gym._compile import inlined
 from ucbq_gym._types import Floats, Ints
-from ucbq_gym.mdp.model import FiniteMDP
+from ucbq_gym.mdp.core import Model
 from ucbq_gym.mdp.outcomes import Outcomes
 
 SHORT_ROW = 8
@@ -26,7 +26,7 @@ class Cumulative(NamedTuple):
 _tables: dict[int, Cumulative] = {}  # by identity, since hashing an MDP reads all of it
 
 
-def cumulative(mdp: FiniteMDP) -> Cumulative:
+def cumulative(mdp: Model) -> Cumulative:
     """The tables are built once, and shared by all who sample ``mdp``."""
     if (known := _tables.get(id(mdp))) is None:
         start_states = np.flatnonzero(mdp.start)

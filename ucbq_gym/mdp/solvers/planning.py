@@ -51,25 +51,24 @@ def evaluate(outcomes: Outcomes, n_actions: int, checked: NDArray[Any], gamma: f
 
 def solve(outcomes: Outcomes, n_actions: int, gamma: float) -> Solution:
     rewards = _mean_rewards(outcomes, n_actions)
-    q_values = _optimal_q_values(outcomes, rewards.unit, gamma)
-    values = q_values.max(axis=1)
-    gaps = rewards.unit  # overwritten, like Q* below: a large MDP has little memory to spare
+    values = _optimal_values(outcomes, rewards.unit, gamma)
+    gaps = rewards.unit  # overwritten, since a large MDP has little memory to spare
     _replace_with_gaps(outcomes, gaps, gamma, values)
-    policy = gaps.argmin(axis=1)
     gaps *= rewards.scale
-    return Solution(rewards.restore(values, gamma), rewards.restore(q_values, gamma), policy, gaps)
+    values = rewards.restore(values, gamma)
+    return Solution(values, values[:, None] - gaps, gaps.argmin(axis=1), gaps)
 
 
-def _optimal_q_values(outcomes: Outcomes, rewards: Floats, gamma: float) -> Floats:
-    q_values = np.where(outcomes.allowed().reshape(rewards.shape), rewards, -np.inf)
-    policy = q_values.argmax(axis=1)
+def _optimal_values(outcomes: Outcomes, rewards: Floats, gamma: float) -> Floats:
+    policy = np.where(outcomes.allowed().reshape(rewards.shape), rewards, -np.inf).argmax(axis=1)
+    best = np.empty(len(rewards))
     if outcomes.terminated.any():
         # Where optimal play ends surely within a few steps, sweeps from below reach V* exactly.
         values = np.full(len(rewards), min(rewards.min(), 0.0) / (1 - gamma))
         _look_ahead(outcomes, rewards, gamma, values, LOOKAHEAD_SWEEPS)
-        _improve(outcomes, rewards, gamma, values, q_values, policy)
-        if np.array_equal(q_values.max(axis=1), values):
-            return q_values
+        _improve(outcomes, rewards, gamma, values, best, policy)
+        if np.array_equal(best, values):
+            return best
     evaluator = PolicyEvaluator(outcomes, rewards, gamma, mixed=False, tolerance=RESIDUAL)
     tolerance, seen = 0.05, set()
     while True:
@@ -81,15 +80,15 @@ def _optimal_q_values(outcomes: Outcomes, rewards: Floats, gamma: float) -> Floa
         repeated = exact and (key := hash(policy.tobytes())) in seen
         if exact:
             seen.add(key)
-        gain = _improve(outcomes, rewards, gamma, values, q_values, policy)
+        gain = _improve(outcomes, rewards, gamma, values, best, policy)
         if repeated or (exact and gain <= (0.0 if evaluator.method == INVERSE else RESIDUAL)):
-            return q_values
+            return best
         tolerance = max(RESIDUAL, min(tolerance, 0.1 * gain * min(gain, 1.0)))
         if evaluator.method != SWEEPS:
             # Policy iteration spreads news by one state a round; these sweeps carry it across.
             ahead = values.copy()
             _look_ahead(outcomes, rewards, gamma, ahead, LOOKAHEAD_SWEEPS)
-            _improve(outcomes, rewards, gamma, ahead, q_values, policy)
+            _improve(outcomes, rewards, gamma, ahead, best, policy)
 
 
 def _mean_rewards(outcomes: Outcomes, n_actions: int) -> _Rewards:
@@ -149,23 +148,24 @@ def _improve(
     rewards: Floats,
     gamma: float,
     values: Floats,
-    q_values: Floats,
+    best: Floats,
     policy: Ints,
 ) -> float:
-    """Back up ``values``, make ``policy`` greedy, and return the most that any state gained."""
+    """Back up ``values`` into ``best``, make ``policy`` greedy, and return the greatest gain."""
     n_states, n_actions = rewards.shape
     gain = 0.0
     for state in range(n_states):
-        q, best = q_values[state], 0
+        top, choice, current = -np.inf, 0, 0.0
         for action in range(n_actions):
-            pair = state * n_actions + action
-            q[action] = _backup(outcomes, pair, rewards[state, action], gamma, values)
-            if q[action] > q[best]:
-                best = action
-        advantage = q[best] - q[policy[state]]
-        if advantage > ROUNDING * abs(q[best]) + 1e-18:
-            policy[state] = best
-            gain = max(gain, advantage)
+            q = _backup(outcomes, state * n_actions + action, rewards[state, action], gamma, values)
+            if q > top:
+                top, choice = q, action
+            if action == policy[state]:
+                current = q
+        best[state] = top
+        if top - current > ROUNDING * abs(top) + 1e-18:
+            policy[state] = choice
+            gain = max(gain, top - current)
     return gain
 
 
