@@ -120,7 +120,9 @@ def bare_lines(rows: list[dict[str, Any]]) -> list[str]:
 def _observations(env: AnyEnv) -> dict[int, str]:
     """The tuple behind each state's number, for an env such as Blackjack."""
     for layer in layers(env):
-        space = layer.env.observation_space if isinstance(layer, DiscreteObservation) else None
+        if not isinstance(layer, DiscreteObservation):
+            continue
+        space = layer.env.observation_space
         if isinstance(space, Tuple) and all(isinstance(part, Discrete) for part in space):
             ranges = [range(int(part.start), int(part.start + part.n)) for part in space]
             return {layer.observation(obs): str(obs) for obs in itertools.product(*ranges)}

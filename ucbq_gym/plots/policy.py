@@ -1,6 +1,7 @@
 """A policy and its values, beside the optimum."""
 
-from typing import Any
+import contextlib
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -115,6 +116,9 @@ def _on_map(ax: Axes, grid: Grid, seen: Appraisal, label: str) -> None:
 
 def _as_rows(ax: Axes, mdp: FiniteMDP, seen: Appraisal, label: str) -> None:
     states = np.flatnonzero(seen.live)
+    if isinstance(mdp.states[0], tuple):  # they are numbered in the order in which they were found
+        with contextlib.suppress(TypeError):
+            states = np.array(sorted(states, key=lambda state: cast(Any, mdp.states[state])))
     rows, wrong = np.arange(len(states)), seen.suboptimal[states]
     values, best = seen.values[states], seen.optimal_values[states]
     size = float(np.clip(0.8 * points(ax)[1] / len(states), 5, 10))

@@ -47,7 +47,7 @@ def plot_state_regret(
     label = "visits" if visits else metric_label(simulation.measure, costs)
     if mdp is not None and mdp.grid is not None:
         ax, shown = own_axes(ax, map_size(mdp.grid)), live_states(mdp) | (counts > 0)
-        draw_map(ax, mdp.grid, amounts, shown, label, BLUES if visits else ORANGES)
+        draw_map(ax, mdp.grid, amounts.astype(float), shown, label, BLUES if visits else ORANGES)
         return ax
     states = np.argsort(-amounts, kind="stable")
     states, others = (states[:top], states[top:]) if len(states) > top + 1 else (states, states[:0])

@@ -120,7 +120,7 @@ class Results:
         self, baseline: str | None = None, env: str | None = None, gamma: float | None = None
     ) -> list[Row]:
         """Each agent's total minus ``baseline``'s, or else each earlier agent's, seed by seed."""
-        cells = set(self._groups if env is gamma is None else self.select(env, gamma))
+        cells = set(self._groups if (env, gamma) == (None, None) else self.select(env, gamma))
         if baseline is None:
             return [dict(row) for row in self._paired if (row["env"], row["gamma"]) in cells]
         check_choice("baseline", baseline, self.agents)

@@ -1,0 +1,76 @@
+site_name: ucbq-gym
+site_description: Tabular reinforcement learning for Gymnasium, with exact regret
+site_dir: build/site
+use_directory_urls: false  # so that the built pages also open as plain files
+
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.ipynb
+  - How to:
+      - Measure regret: guide.md
+      - Bring your own env: environments.md
+      - Write your own agent: own-agent.md
+      - Run a study: studies.md
+      - Read a study's results: report.md
+      - Draw it: plots.md
+  - Reference:
+      - The command line: command-line.md
+      - Built-in agents: agents.md
+      - File formats: formats.md
+      - Python API:
+          - MDPs and envs: reference/mdps.md
+          - Agents: reference/agents.md
+          - Regret: reference/regret.md
+          - Studies: reference/studies.md
+          - Plots: reference/plots.md
+  - Measurements:
+      - Experiments: experiments.md
+      - AdaptiveQ: adaptive-q.md
+      - Calibration: calibration.md
+      - Performance: performance.md
+  - Contributing:
+      - Development: development.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be fetched from the web; Pygments colours the code instead
+  navigation_depth: 3
+
+extra_css: [style.css]
+hooks: [docs/notebooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.highlight:
+      noclasses: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/docstrings.py]
+            filters: ["!^_"]
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            docstring_section_style: list
+            docstring_options:
+              warn_unknown_params: true
