@@ -71,8 +71,8 @@ def test_no_folder_uses_anothers_private_names():
                     defined[node.attr].add(folder(module))
                 else:
                     used.add((module, node.attr))
-            elif isinstance(node, ast.Constant) and isinstance(node.value, str):
-                used.add((module, node.value))  # as in getattr
+            elif isinstance(node, ast.Call) and getattr(node.func, "id", "").endswith("attr"):
+                used.add((module, str(getattr(node.args[1], "value", ""))))
         for other, name in imports(nodes):
             assert not is_private(name) or folder(other) == folder(module), (module, name)
     reached = [
@@ -84,4 +84,5 @@ def test_no_folder_uses_anothers_private_names():
 
 
 def is_private(name):
-    return name.startswith("_") and not name.endswith("_")
+    is_namedtuples = name in ("_replace", "_fields", "_make", "_asdict")
+    return name.startswith("_") and not name.endswith("_") and not is_namedtuples
