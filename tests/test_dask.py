@@ -1,5 +1,6 @@
-"""A real scheduler and two worker processes on loopback, with no access to the user's module."""
+"""A real scheduler and two worker processes on loopback, with no access to the user's modules."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -9,34 +10,71 @@ from distributed import Client, LocalCluster
 
 import ucbq_gym as uq
 
+MODULES = {
+    "sibling.py": "def action(): return 1",
+    "site-packages/only_here.py": "def action(): return 1",
+    "with_sibling.py": """
+import os, only_here, sibling
+from study_agents import Fixed
 
-def test_a_study_survives_losing_a_worker(tmp_path):
-    study = {"envs": "Chain", "steps": 300, "seeds": 6}
-    agents = "ucb-q,slow=study_agents:Fixed(pause={})"
+class Mine(Fixed):
+    def __init__(self, *sizes, gamma, seed):
+        super().__init__(*sizes, gamma=gamma, seed=seed, pause=float(os.environ.get("PAUSE", 0)))
+
+    def observe(self, *transition):
+        from sibling import action
+        self.policy[:] = action() * sibling.action()
+
+class Needy(Fixed):
+    def observe(self, *transition):
+        self.policy[:] = only_here.action()
+""",
+}
+
+
+@contextlib.contextmanager
+def cluster_without_files(folder):
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
-    with LocalCluster(n_workers=0, **loopback) as cluster, Client(cluster) as client:
-        address = cluster.scheduler_address
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--no-nanny"]
-        command += ["--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard"]
+    with LocalCluster(n_workers=0, **loopback) as cluster:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--no-nanny", "--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard"]
         command += ["--dashboard-address", "127.0.0.1:0"]
-        bare = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-        workers = [subprocess.Popen(command, cwd=tmp_path, env=bare) for _ in range(2)]
+        bare = {**os.environ, "PYTHONPATH": os.path.dirname(uq.__path__[0]), "PAUSE": "1.5"}
+        workers = [subprocess.Popen(command, cwd=folder, env=bare) for _ in range(2)]
         try:
-            client.wait_for_workers(2, timeout=120)
-            with pytest.raises(ModuleNotFoundError):
-                client.run(__import__, "study_agents")
-
-            def kill_one(done, total):
-                if done == 4:
-                    workers[0].kill()
-
-            results = uq.compare(
-                agents=agents.format(0.3), scheduler=address, progress=kill_one, **study
-            )
-            assert workers[0].wait(30) != 0
+            with Client(cluster) as client:
+                client.wait_for_workers(2, timeout=120)
+                with pytest.raises(ModuleNotFoundError):
+                    client.run(__import__, "study_agents")
+            yield cluster, workers
         finally:
             for worker in workers:
                 worker.kill()
                 worker.wait()
-    assert not results.failures
-    assert list(results.tidy()) == list(uq.compare(agents=agents.format(0), jobs=1, **study).tidy())
+
+
+def test_a_study_on_a_cluster_that_fails_bit_by_bit(tmp_path, monkeypatch):
+    for name, text in MODULES.items():
+        (path := tmp_path / "mine" / name).parent.mkdir(exist_ok=True)
+        path.write_text(text)
+        monkeypatch.syspath_prepend(path.parent)
+    study = {"envs": "Garnet(n_states=200)", "steps": 300, "seeds": 6, "report": False}
+    study.update(agents="ucb-q,with_sibling:Mine", measure="action-gap")
+    out = tmp_path / "out"
+    with cluster_without_files(tmp_path) as (cluster, workers):
+
+        def break_things(done, total):
+            if done == 3:
+                workers[0].kill()
+            if done == 7:
+                cluster.sync(cluster.scheduler.close)
+
+        where = {"scheduler": cluster.scheduler_address, "out": out}
+        with pytest.raises(ValueError, match=r"workers cannot load 'Needy'.*only_here"):
+            uq.compare(**{**study, "agents": "ucb-q,with_sibling:Needy"}, **where)
+        assert not uq.load_results(out).runs
+        with pytest.raises(ConnectionError, match=r"Dask scheduler at .* stopped.*same command"):
+            uq.compare(**study, **where, progress=break_things)
+    assert 7 <= len(uq.load_results(out).runs) < 12
+    resumed = uq.compare(**study, out=out, jobs=1)
+    assert list(resumed.tidy()) == list(uq.compare(**study, jobs=1).tidy())

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import io
+import logging
 import os
 import tempfile
 import uuid
@@ -110,6 +111,9 @@ class Workers:
                     f"No Dask scheduler answers at {self._scheduler}. Start one with "
                     f"`dask scheduler`, and give the address that it prints. ({error})"
                 ) from None
+            log = logging.getLogger("distributed.client")
+            log.addFilter(_is_no_lost_connection)
+            self._exit.callback(log.removeFilter, _is_no_lost_connection)
             self._given = self._exit.enter_context(client)
         if hasattr(self._given, "get_executor"):  # a Dask client's own futures are of another kind
             self._client, self._given = self._given, self._given.get_executor(pure=False)
@@ -235,6 +239,11 @@ def _separated(suspects: list[Run]) -> list[list[Run]]:
 def _is_process_pool(executor: Any) -> bool:
     is_loky = "loky" in type(executor).__module__.split(".")
     return is_loky or isinstance(executor, futures.ProcessPoolExecutor)
+
+
+def _is_no_lost_connection(entry: logging.LogRecord) -> bool:
+    """Dask logs pages of traceback for what `WorkersLostError` says in a line."""
+    return not (entry.exc_info and isinstance(entry.exc_info[1], (OSError, *_CANCELLED)))
 
 
 def _is_death(error: BaseException) -> bool:

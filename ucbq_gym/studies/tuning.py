@@ -35,11 +35,14 @@ class Tuned:
         seeds: those that it was tuned on, none of which `compare` then uses.
         trials: each search's trials in order, by (env, gamma, agent), as (options, mean). The
             first is the defaults, and the mean of one that failed is NaN.
+        costs: the envs whose rewards are the negatives of costs.
     """
 
     study: Study
     seeds: tuple[int, ...]
     trials: dict[tuple[str, float, str], list[tuple[dict[str, Any], float]]]
+
+    costs: frozenset[str]
 
     def __repr__(self) -> str:
         return f"<Tuned: {len(self.trials)} searches; see summary(), or pass it to compare>"
@@ -58,7 +61,7 @@ class Tuned:
         rows = []
         for (env, gamma, agent), trials in self.trials.items():
             options, best = _best(trials, self.measure)
-            row = {"env": env, "gamma": gamma, "agent": agent}
+            row = {"env": env, "gamma": gamma, "agent": agent, "costs": env in self.costs}
             rows.append({**row, "default": trials[0][1], "tuned": best, "options": dict(options)})
         return rows
 
@@ -117,7 +120,9 @@ def tune(
         optuna.logging.set_verbosity(verbosity)
     agents = tuple(search.tuned(study.measure) for search in searches)
     history = {group(search.runs[0].config): search.trials for search in searches}
-    tuned = Tuned(replace(study, agents=agents), own_seeds, history)
+    configs = [search.runs[0].config["env"] for search in searches]
+    costs = frozenset(config["label"] for config in configs if config["costs"])
+    tuned = Tuned(replace(study, agents=agents), own_seeds, history, costs)
     if out is not None:
         tuned.save(out)
     return tuned
