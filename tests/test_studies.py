@@ -98,9 +98,16 @@ def test_a_study_file_and_its_overrides(tmp_path):
         ("é", 0.5, "ucb-q", 50, 2),
         ("é", 0.9, "random", 50, 2),
     ]
-    (tmp_path / "study.toml").write_text("step = 5")
-    with pytest.raises(ValueError, match="Did you mean 'steps'"):
-        uq.compare(tmp_path / "study.toml")
+    for text, message in [
+        ("step = 5", "Did you mean 'steps'"),
+        ("version = 2", "Upgrade"),
+        ("version = 'one'", "Write version = 1"),
+        ("seeds = 1\nenvs = \u201cChain\u201d", "line 2.*envs = .*straight quotes"),
+        ('envs = "C:\\models\\a.csv"', "single quotes"),
+    ]:
+        (tmp_path / "study.toml").write_text(text, "utf-8")
+        with pytest.raises(ValueError, match=message):
+            uq.compare(tmp_path / "study.toml")
 
 
 def test_a_folder_extends_and_never_mixes(tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """Describing an env and an agent in plain values that tell any two configs apart."""
 
 import random
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -129,8 +130,13 @@ def _settings(env: AnyEnv) -> Named:
         settings[name] = type(layer)
         for key, value in sorted(state.items()) if isinstance(state, dict) else [("", state)]:
             if key not in _NOT_SETTINGS:
-                settings[f"{name}.{key}"] = repr(value) if isinstance(value, gym.Space) else value
+                settings[f"{name}.{key}"] = _text(value) if isinstance(value, gym.Space) else value
     return settings
+
+
+def _text(space: gym.Space[Any]) -> str:
+    """Without its generator, and without the address of any function that it holds."""
+    return re.sub(r" at 0x\w+", "", repr(space))
 
 
 def _unsteady(first: Mapping[str, Any], second: Mapping[str, Any], names: list[str]) -> set[str]:

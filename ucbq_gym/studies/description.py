@@ -31,6 +31,13 @@ DEFAULTS = {
 }
 _SPEC = re.compile(r"(?:(?P<label>[^=()]+)=)?(?P<name>[^=()]+)(?:\((?P<options>.*)\))?", re.DOTALL)
 _MARKED = re.compile(r"(?P<how>sweep|fixed)\s*\(\s*(?P<list>.*?)\s*\)", re.DOTALL)
+_SLIPS = {
+    "[\u2018\u2019\u201c\u201d]": "Use straight quotes.",
+    "[\xa0\u202f\u200b]": "Replace its special spaces by plain ones.",
+    "^```": "Remove the lines of backticks.",
+    r"\\": "Write a path with / or in single quotes.",
+    r"= *(True|False)": "Write true and false in lower case.",
+}
 _WORDS = {"true": True, "false": False, "none": None}
 
 
@@ -198,14 +205,28 @@ def _read_study_file(path: Any) -> dict[str, Any]:
         text, assumed = read_text(path)
         if assumed:
             raise ValueError("It is not UTF-8, so its text is ambiguous. Save it as UTF-8.")
-        if not (document := tomllib.loads(text)):
+        if not (document := _parse(text)):
             raise ValueError("It is empty. A study file sets envs, agents, gamma, steps or seeds.")
-        if (version := document.pop("version", VERSION)) != VERSION:
-            raise ValueError(f"It has version {brief(version)}, not {VERSION}. Upgrade ucbq-gym.")
+        version = document.pop("version", VERSION)
+        if str(version) not in (str(VERSION), str(float(VERSION))):
+            is_newer = isinstance(version, int) and version > VERSION
+            cure = "Upgrade ucbq-gym" if is_newer else f"Write version = {VERSION}"
+            raise ValueError(f"It has version {brief(version)}, not {VERSION}. {cure}.")
         keys = [*DEFAULTS, "import_from"]
         return {check_choice("key", key, keys): value for key, value in document.items()}
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        cure = next((cure for marks, cure in _SLIPS.items() if re.search(marks, line)), "")
+        quoted = f": {brief(line)}" if line else ""
+        raise ValueError(f"It is not valid TOML. {error}{quoted}. {cure}".strip()) from None
 
 
 def _options(text: str) -> tuple[dict[str, Any], dict[str, str]]:

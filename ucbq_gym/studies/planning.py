@@ -37,6 +37,7 @@ from ucbq_gym.studies.sources import (
 
 MAX_RUNS = 1_000_000
 _TRIAL_STEPS = 200
+_RANDOM = Entry("random", REFERENCE)
 
 
 def expand(study: Study) -> Study:
@@ -46,7 +47,7 @@ def expand(study: Study) -> Study:
     for entry in study.envs:
         with _naming(f"Env {entry.label!r}"):
             creator = functools.partial(env_creator, entry, *folders)
-            rows = sweeps.expand(entry, creator, lambda row: _Setting(study, row))
+            rows = sweeps.expand(entry, creator, lambda row: _Setting(study, row).attempt(_RANDOM))
         envs += rows
         for row in rows:
             for name in {row.family or row.label, entry.label}:
@@ -90,7 +91,7 @@ def plan(study: Study, *, references: bool = True) -> list[Run]:
             if agents and references:
                 masks = [a.options["action_mask"] for a in agents if "action_mask" in a.options]
                 options = {"action_mask": masks[0]} if masks and not setting.mdp else {}
-                agents.append(Entry("random", REFERENCE, options))
+                agents.append(replace(_RANDOM, options=options))
             for agent in agents:
                 with _naming(f"Agent {agent.label or 'random'!r} on {entry.label!r}"):
                     runs += setting.runs(agent, gamma)
@@ -123,7 +124,7 @@ class _Setting:
             rehearse(self.env, make(seeds[0]), self.study.measure, seeds[0])
         return [Run({**shared, "seed": seed}, self.packed, packed) for seed in seeds]
 
-    def attempt(self, agent: Entry, gamma: float) -> None:
+    def attempt(self, agent: Entry, gamma: float = 0.9) -> None:
         """Raise if the agent cannot be built and take a few steps."""
         env, seed = unpack(self.packed), self.study.seeds[0]
         built = build(self._prepare(agent)[2], env, gamma, self.steps, seed)

@@ -11,13 +11,14 @@ import functools
 import importlib.util
 import io
 import marshal
+import os
 import pickle
 import sys
 import threading
 import types
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NewType, TypeVar
 
 import cloudpickle
 from numba.core.dispatcher import Dispatcher
@@ -151,6 +152,13 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return kind, (value.func,), {"attrname": value.attrname}
         if isinstance(value, Dispatcher) and self._is_copied(value):
             return _reduce_jitted(value)
+        if kind is TypeVar:
+            return TypeVar, (value.__name__,)
+        if kind is NewType:
+            return NewType, (value.__name__, value.__supertype__)
+        if _is_log(value):
+            how = ("ab", 0) if isinstance(value, io.BufferedWriter) else ("a", 1, value.encoding)
+            return open, (os.path.abspath(value.name), *how)
         if kind in LOCKS:
             return _new_lock, (list(LOCKS).index(kind),)
         for name, generator in GLOBAL_GENERATORS.items():
@@ -227,6 +235,13 @@ def _reduce_jitted(function: Any) -> Any:
     if not identity.obstacle:
         states["uuid"] = f"{identity.digest} {states['sigs']}"
     return _jitted, (type(function), states)
+
+
+def _is_log(value: Any) -> bool:
+    """Whether it is a file that is open for writing, which each copy can append to."""
+    is_file = isinstance(value, io.TextIOWrapper | io.BufferedWriter) and not value.closed
+    name = getattr(value, "name", None) if is_file else None
+    return isinstance(name, str) and os.path.isfile(name) and not value.readable()
 
 
 def _looks_up_names(code: types.CodeType) -> bool:
