@@ -8,7 +8,7 @@ nav:
   - Tutorial: tutorial.ipynb
   - How to:
       - Measure regret: guide.md
-      - Bring your own env: environments.md
+      - Envs and models: environments.md
       - Write your own agent: own-agent.md
       - Run a study: studies.md
       - Read a study's results: report.md
