@@ -93,7 +93,7 @@ def _play(
     state, n_changes = env.state, logged.n_changes if done else 0
     logged.n_steps, logged.n_changes = done, n_changes
     wanted = min(wanted, LOG_STEPS, done + (len(world.draws) - env.next_draw) // 2)
-    until = min(wanted, done + most)
+    until, most_changes = min(wanted, done + most), len(log.changes) - len(hooks.changed)
     while done < until:
         action = choose(hooks, state)
         if action < 0:
@@ -133,6 +133,6 @@ def _play(
         state, done = after, done + 1
         logged.n_steps, logged.n_changes = done, n_changes
         most_switches -= n_changed > 0
-        if n_changes > LOG_STEPS or most_switches == 0 or has_grown(hooks):
+        if n_changes > most_changes or most_switches == 0 or has_grown(hooks):
             break
-    return done, done == wanted or n_changes > LOG_STEPS or agent.fault != 0
+    return done, done == wanted or n_changes > most_changes or agent.fault != 0
