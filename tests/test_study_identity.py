@@ -61,6 +61,12 @@ WAYS = {
     ),
     "enum": ("import enum\nclass A(enum.Enum): P = 0.?", "", "A.P.value"),
     "arguments": ("import argparse\nargs = argparse.Namespace(p=0.?)", "", "args.p"),
+    "generic": (
+        "import typing as t\nclass A(t.Generic[t.TypeVar('T')]):\n __slots__ = ()\n p = 0.?",
+        "",
+        "A().p",
+    ),
+    "lock": ("import threading\nL, P = threading.Lock(), 0.?", "assert L.acquire(False)", "P"),
     "numba": ("import numba\nP = 0.?\nf = numba.njit(lambda: P)", "", "f()"),
     "module": ("import helper\nhelper.P = 0.?", "", "helper.get()"),
     "whole module": ("import helper\nhelper.P = 0.?", "", "getattr(helper, 'P'.upper())"),
@@ -134,6 +140,12 @@ def test_a_fingerprint_is_the_same_in_a_copy_and_in_another_process():
     assert printed.strip() == fingerprint(kind).digest
 
 
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="each version has its own bytecode")
+def test_digests_stay_as_folders_have_stored_them():
+    kind = notebook(*(text.replace("?", "5") for text in WAYS["nested data"]))["Mine"]
+    assert fingerprint(kind).digest == "6dfe8edc3b92632f7a5f9b95"
+
+
 VALUES = st.recursive(
     st.none() | st.booleans() | st.integers(-2, 2) | st.sampled_from([0.0, 1.0, "", "1", b"1"]),
     lambda inner: (
@@ -185,6 +197,36 @@ def test_two_study_files_may_have_modules_of_one_name(project):
         (folder / "s.toml").write_text(f"envs = '{COIN}'\nagents = 'mine:Mine'")
         results = uq.compare(folder / "s.toml", steps=4, seeds=1, jobs=1)
         assert regrets(results)["Mine"] == pytest.approx(40 * (1 - chance))
+
+
+def test_a_compiled_class_from_a_notebook(project):
+    cell = """
+import numpy as np, ucbq_gym as uq
+PATIENCE = 3
+
+@uq.compiled
+class Patient(uq.Agent):
+    search_space = {"extra": [0, 1]}
+
+    def __init__(self, n_states, n_actions, *, extra=2, **common):
+        super().__init__(n_states, n_actions, **common)
+        self.policy, self.left = np.zeros(n_states, int), PATIENCE + int(extra)
+
+    def observe(self, obs, action, reward, next_obs, terminated=False):
+        self.left -= 1
+        self.policy[obs] = 1 if self.left <= 0 else 0
+"""
+    exec(cell, names := {"__name__": "__main__"})
+    kind, before = names["Patient"], dict(vars(names["Patient"]))
+    swept = {"name": kind, "options": {"extra": [1, 5]}}
+    results = compare(COIN, swept, out="out")
+    assert list(regrets(results).values()) == pytest.approx([40, 80])
+    assert all(run["compiled"] for run in results.runs) and dict(vars(kind)) == before
+    tuned = uq.tune(COIN, kind, steps=20, trials=3, jobs=1)
+    assert tuned.summary()[0]["tuned"] == pytest.approx(30)
+    names["PATIENCE"] = 4
+    with pytest.raises(ValueError, match=r"\(PATIENCE\).*extra=1.*extra=5"):
+        compare(COIN, swept, out="out")
 
 
 def test_partials_and_options_that_are_functions(tmp_path):

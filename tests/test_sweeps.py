@@ -81,6 +81,16 @@ def test_an_envs_list_is_read_as_its_option_allows(env, values):
     assert [next(iter(options.values())) for _, options in rows(env, part="envs")] == values
 
 
+def test_map_files_beside_a_study_file_are_a_sweep(tmp_path):
+    for name, text in {"a.txt": "S.G", "b.txt": "S..G"}.items():
+        (tmp_path / name).write_text(text)
+    (tmp_path / "study.toml").write_text("envs = 'GridWorld(map=[a.txt, b.txt])'")
+    assert [label for label, _ in rows(tmp_path / "study.toml", part="envs")] == [
+        "GridWorld(map=a.txt)",
+        "GridWorld(map=b.txt)",
+    ]
+
+
 def test_frozen_lakes_reward_schedule_is_one_value():
     if "reward_schedule" not in gym.envs.toy_text.FrozenLakeEnv.__init__.__code__.co_varnames:
         pytest.skip("older Gymnasium")

@@ -45,7 +45,9 @@ def summarise(code: CodeType) -> Summary:
     place = functools.partial(bisect.bisect_left, offsets)
     arguments = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount
     lines: list[Any] = [arguments, code.co_flags & ~_DOCSTRING_FLAG, code.co_varnames]
-    reads, imports, names, strings = [], [], set(), set()
+    reads: list[tuple[str, ...]] = []
+    imports: list[Import] = []
+    names, strings = set[str](), set[str]()
     for index, step in enumerate(steps):
         value = step.argval
         if isinstance(value, CodeType):

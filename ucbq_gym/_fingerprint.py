@@ -49,17 +49,20 @@ _READS_FILES = {
 _READS_VARIABLES = {"environ", "getenv"}
 _READS_OUTSIDE = _READS_FILES | _READS_VARIABLES | {"open", "argv"}
 _MAX_OBJECTS = 5_000_000
+_HEAP_TYPE = 1 << 9  # the flag of a class that is made at run time
 
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """Attributes:
-    digest: equal for two values if they would do the same, unless ``obstacle`` is set.
-    parts: a short digest of each named part, to tell a user what has changed.
-    obstacle: why the digest may miss something, or None.
-    reads_outside: whether the code reads files, environment variables or the command line.
-    uses: the attributes that are read of each of the user's modules.
-    imports: the user's modules that are imported inside functions, by name.
+    """What a walk found.
+
+    Attributes:
+        digest: equal for two values only if they would do the same, unless ``obstacle`` is set.
+        parts: a short digest of each named part, to tell a user what has changed.
+        obstacle: why the digest may miss something, or None.
+        reads_outside: whether the code reads files, environment variables or the command line.
+        uses: the attributes that are read of each of the user's modules.
+        imports: the user's modules that are imported inside functions, by name.
     """
 
     digest: str
@@ -182,6 +185,9 @@ class _Walk:
 
     def _visit_items(self, kind: str, items: Any) -> None:
         self.emit(kind, len(items))
+        if set(map(type, items)) <= {int, float, bool}:  # a large table, at once
+            self.emit(items)
+            return
         for item in items:
             self.visit(item)
 
@@ -301,8 +307,8 @@ class _Walk:
         """What a library calls ``value``, if that says all about it."""
         if isinstance(value, types.ModuleType):
             home, name = value.__name__, ""
-        elif name := _generator_name(value):
-            return name
+        elif generator := _generator_name(value):
+            return generator
         elif isinstance(value, type) or _is_routine(value):
             home, name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
             is_dynamic = not isinstance(value, type) or value.__flags__ & _HEAP_TYPE
@@ -313,13 +319,11 @@ class _Walk:
         if not self._is_library(home):
             return None
         if (package := _package(home)) == "ucbq_gym":  # its files may move; its rules have numbers
-            return f"{name or home} {getattr(value, 'revision', 1)}"
+            revision = getattr(value, "revision", 1)
+            return f"{name or home} {revision if isinstance(revision, int) else 1}"
         if package in _CORE:
             return f"{package} {name or home}"
         return f"{home} {name} {_release(sys.modules[home])}"
-
-
-_HEAP_TYPE = 1 << 9
 
 
 def _package(module_name: Any) -> str:

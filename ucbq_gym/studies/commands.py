@@ -13,7 +13,7 @@ from ucbq_gym.studies.description import Study, is_study_file
 UNRECORDED = "# Earlier runs were stored without their command."
 
 
-def command(study: Study, envs: Any, given: Mapping[str, Any], rerun: set[str], out: Any) -> str:
+def command(study: Study, envs: Any, given: Mapping[str, Any], out: Any, rerun: set[str]) -> str:
     """A shell command if text can name every env and agent, and otherwise a Python call."""
     envs = _listed(envs)
     is_complete = any(is_study_file(env) or isinstance(env, Study) for env in envs)

@@ -1,6 +1,7 @@
 """`compare`: run a study, keep what finishes, and report it."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -79,7 +80,8 @@ def compare(
         with workers:
             if folder:
                 missing = resuming.resume(folder, runs, labels, workers)
-                _note_command(folder, wanted, commands.command(study, envs, given, labels, out))
+                spell = functools.partial(commands.command, study, envs, given, out)
+                _note_command(folder, wanted, spell, labels)
             else:
                 workers.check(missing := runs)
             records = {identity(each["config"]): each for each in folder.records} if folder else {}
@@ -136,11 +138,13 @@ def _run(runs: list[Run], workers: Workers, folder: Folder | None) -> Iterator[R
         yield from (failure(run, error) for run in left.values())
 
 
-def _note_command(folder: Folder, wanted: list[Any], command: str) -> None:
+def _note_command(
+    folder: Folder, wanted: list[Any], spell: Callable[[set[str]], str], rerun: set[str]
+) -> None:
     if {identity(record["config"]) for record in folder.records} <= set(wanted):
-        folder.commands = [command]
-    elif command not in folder.commands:
-        folder.commands = [*(folder.commands or [commands.UNRECORDED]), command]
+        folder.commands = [spell(set())]
+    elif not {spell(set()), spell(rerun)} & set(folder.commands):
+        folder.commands = [*(folder.commands or [commands.UNRECORDED]), spell(rerun)]
     folder.save_notes()
 
 

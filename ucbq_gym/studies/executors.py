@@ -47,7 +47,7 @@ class Workers:
                 f"executor must be a concurrent.futures.Executor, got {brief(executor)}."
             )
         self._jobs = None if jobs is None else check_count("jobs", jobs, 1, _MAX_JOBS)
-        self._scheduler = scheduler
+        self._in_process, self._scheduler = self._jobs == 1, scheduler
         self._given: Any = executor  # None once runs go to the pool
         self._client: Any = None
         self._pool: Any = None
@@ -83,7 +83,7 @@ class Workers:
 
     def run(self, runs: list[Run]) -> Iterator[Record]:
         self._connect(runs)
-        if self._jobs == 1 and self._given is None and self._spool is None:
+        if self._in_process:
             yield from map(execute, runs)
             return
         batches = deque([runs] if runs else [])
@@ -178,7 +178,6 @@ class Workers:
         if self._given is not None:
             warn("A worker died and broke the executor. The other runs go to new local processes.")
             self._jobs, self._given = getattr(self._given, "_max_workers", None), None
-            self._folder()
         self._stop_pool()
 
     def _stop_pool(self) -> None:

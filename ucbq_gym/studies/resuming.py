@@ -150,8 +150,9 @@ def _change(part: str, stored: Config, other: Config, asked: bool) -> str | None
             return _revised(old[name], new[name])
         if name in ("source", "code"):
             return _code_change(part, old.get("parts") or {}, new.get("parts") or {})
-        # Version 1 has a calibrated default for built-in agents only.
-        if name != "calibrated_default" or old[name] is not None:
+        # Version 1 has no calibrated default for a user's class.
+        has_none = any("source" in each and each[name] is None for each in (old, new))
+        if name != "calibrated_default" or not (has_none and (old.get("code") or new.get("code"))):
             return f"{name} {brief(old[name])}, not {brief(new[name])}"
     obstacle = new.get("unidentified") or old.get("unidentified")
     if asked and obstacle and "code" in old:

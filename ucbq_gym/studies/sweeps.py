@@ -19,11 +19,12 @@ import numpy as np
 
 from ucbq_gym._checks import brief
 from ucbq_gym._warn import warn
+from ucbq_gym.mdp.io.files import EXTENSIONS
 from ucbq_gym.studies.description import Entry, with_options
 
 MAX_ROWS = 10_000
 _MAX_UNCLEAR = 6
-_ONE_VALUE = {"continuing", "max_episode_steps", "horizon", "gamma", "seed"}
+_ONE_VALUE = {"continuing", "max_episode_steps"}
 _SCALARS = {"int", "float", "bool", "str"}
 _UNION_WORDS = {"None", "NoneType", "Optional", "Union", "typing", "class"}
 _CONTAINERS = {"list", "tuple", "sequence", "iterable", "ndarray", "arraylike"}
@@ -92,8 +93,9 @@ def _declared_reading(name: str, value: Any, parameter: inspect.Parameter | None
     if isinstance(default, bool) and is_flat and sorted(map(repr, value)) == ["False", "True"]:
         return "sweep"
     takes_list = isinstance(default, _LISTS) or {word.lower() for word in words} & _CONTAINERS
-    is_text = any(isinstance(item, str) and "\n" in item for item in value[:MAX_ROWS])
-    if (takes_list or name == "reward_range") and is_flat and not is_text:
+    texts = [item for item in value[:MAX_ROWS] if isinstance(item, str)]
+    has_maps = any("\n" in text or text.endswith(EXTENSIONS) for text in texts)  # and not rows
+    if (takes_list or name == "reward_range") and is_flat and not has_maps:
         return "fixed"
     return "fixed" if name == "action_mask" else None
 

@@ -205,8 +205,7 @@ def _optimiser(space: dict[str, Any], optuna: Any) -> Any:
 
     sampler = optuna.samplers.TPESampler(seed=0, n_startup_trials=_SPREAD_TRIALS)
     optimiser = optuna.create_study(sampler=sampler)
-    points = qmc.Halton(len(space), scramble=False).random(_SPREAD_TRIALS + 1) if space else []
-    for point in points[1:]:
+    for point in qmc.Halton(len(space) or 1, scramble=False).random(_SPREAD_TRIALS + 1)[1:]:
         optimiser.enqueue_trial(dict(zip(space, map(_at, space.values(), point), strict=True)))
     return optimiser
 
