@@ -143,9 +143,10 @@ class PolicyEvaluator:
         lengths = (rows.end - rows.begin).astype(np.int32)
         offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
         used = np.arange(offsets[-1]) + np.repeat(rows.begin - offsets[:-1], lengths)
-        system = sparse.identity(n_states, format="csr") - sparse.csr_matrix(
-            (rows.value[used], rows.column[used].astype(np.int32), offsets), (n_states, n_states)
-        )
+        states = np.arange(n_states, dtype=np.int32)
+        places = np.append(states, np.repeat(states, lengths)), np.append(states, rows.column[used])
+        values = np.append(np.ones(n_states), -rows.value[used])
+        system = sparse.csc_matrix((values, places), (n_states, n_states))
         # Factors of a well-connected graph are dense, but then only a few modes mix slowly, which
         # suits a Krylov method.
         if len(used) <= 1.1 * self._factorable_entries or self._is_narrow():
