@@ -107,10 +107,10 @@ def exact(before):
     print("\n| Run | Steps | γ | Before | Now | Speed-up | Over action-gap |\n" + "|---" * 7 + "|")
     gains = []
     for name, label, steps in [
-        ("ucb-q", "1,000-state Garnet", 10**6),
-        ("adaptive-q", "1,000-state Garnet", 200_000),
-        ("adaptive-q", "10,000-state Garnet", 10_000),
-        ("q-learning", "rainy Taxi", 300_000),
+        ("ucb-q", "1,000-state Garnet", 500_000),
+        ("adaptive-q", "1,000-state Garnet", 100_000),
+        ("adaptive-q", "10,000-state Garnet", 5000),
+        ("q-learning", "rainy Taxi", 200_000),
     ]:
         for gamma in (0.9, 0.99):
             old, new = side_by_side(before, label, name, gamma, steps)

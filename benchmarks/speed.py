@@ -2,7 +2,8 @@
 
     pip install '.[bench]' && python benchmarks/speed.py [ROW ...]
 
-Rows are the functions listed in ROWS. Each time is the best of a few repeats.
+Rows are the functions listed in ROWS. Each time is the best of a few repeats, in CPU time unless
+it is about waiting.
 """
 
 import os
@@ -28,13 +29,13 @@ from ucbq_gym.mdp.sampling import cumulative
 from ucbq_gym.regret.tracker import ValueTracker
 
 
-def best_times(*functions, repeats=5):
+def best_times(*functions, repeats=5, clock=time.process_time):
     """Interleaved, so that a change in the machine's load falls on all alike."""
     times = np.empty((repeats, len(functions)))
     for repeat, index in np.ndindex(times.shape):
-        began = time.perf_counter()
+        began = clock()
         functions[index]()
-        times[repeat, index] = time.perf_counter() - began
+        times[repeat, index] = clock() - began
     return times.min(axis=0)
 
 
@@ -222,14 +223,14 @@ def memory():
 def long_run():
     code = """
 from unittest import mock
-from ucbq_gym.regret import simulation
+from ucbq_gym.regret import scorer
 def run(steps):
     env = gym.make("ucbq/RiverSwim-v0")
     agent = uq.make_agent(sys.argv[1], env, gamma=0.9, horizon=steps, seed=0)
-    driver = simulation.make_driver(env, agent, 0)  # made here, to look at its tracker afterwards
-    with mock.patch.object(simulation, "make_driver", return_value=driver):
-        result = uq.simulate(env, agent, steps)
-    tracker, mdp = driver.scorer.tracker, env.unwrapped.mdp
+    mdp = env.unwrapped.mdp
+    tracker = scorer.ValueTracker(mdp, 0.9)  # made here, to be looked at afterwards
+    with mock.patch.object(scorer, "ValueTracker", return_value=tracker):
+        result = uq.simulate(env, agent, steps, seed=0)
     fresh = mdp.solve(0.9).values - mdp.evaluate(agent.policy, 0.9)
     return abs(tracker.regrets(agent.policy) * tracker.unit - fresh).max(), result.switches
 run(10**6); short = peak()
@@ -251,7 +252,9 @@ def start_up():
     text = f"compiles {saved} functions, loads {loaded}"
     report("A second `ucbq compare`", text, "compiles nothing", saved == 0 < loaded)
     (ours, bare) = best_times(
-        lambda: python("", "-m", "ucbq_gym", "--help"), lambda: python("import gymnasium, numba")
+        lambda: python("", "-m", "ucbq_gym", "--help"),
+        lambda: python("import gymnasium, numba"),
+        clock=lambda: sum(os.times()[2:4]),  # the CPU time of child processes
     )
     report("`ucbq --help`", f"{ours / bare:.1f}× importing gymnasium and numba ({ours:.1f} s)")
 
@@ -276,7 +279,7 @@ def two_jobs():
         with tempfile.TemporaryDirectory() as folder:
             python("", "-m", "ucbq_gym", "compare", "--steps", 4e7, "--out", folder, "--jobs", jobs)
 
-    one, two = best_times(lambda: study(1), lambda: study(2), repeats=1)
+    one, two = best_times(lambda: study(1), lambda: study(2), repeats=1, clock=time.perf_counter)
     text = f"{one / two:.2f}× one job ({one:.0f} s)"
     report("`ucbq compare --jobs 2`, report included", text, "≥ 1.7×", one >= 1.7 * two)
 

@@ -285,9 +285,57 @@ def test_a_wrapper_has_no_total_for_steps_that_were_not_scored_exactly():
         _ = env.cumulative_regret
 
 
-def test_a_table_or_step_set_on_a_standard_wrapper_is_not_bypassed():
+def test_a_kernel_set_on_a_standard_wrapper_or_env_is_checked_against_real_steps():
+    lake = gym.make("FrozenLake-v1")
+    lake.unwrapped.mdp = uq.FiniteMDP.from_env(gym.make("FrozenLake-v1", is_slippery=False))
+    with pytest.raises(ValueError, match="rules out"):
+        uq.simulate(lake, uq.make_agent("ucb-q", lake, gamma=0.9, seed=0), 100, seed=0)
     env = wrappers.TimeLimit(BARE["finite"](), 50)
     env.P = uq.FiniteMDPEnv(random_mdp(2)).P
     env.initial_state_distrib = env.unwrapped.mdp.start
     with pytest.raises(ValueError, match="mdp="):
         uq.simulate(env, uq.make_agent("ucb-q", env, gamma=0.9, seed=0), 100, seed=0)
+
+
+@uq.compiled
+class Counter(uq.Agent):
+    def __init__(self, *sizes, **common):
+        super().__init__(*sizes, **common)
+        self.policy, self.marks, self.count = np.zeros(self.n_states, int), np.zeros(100), 0
+
+    def observe(self, obs, action, reward, next_obs, terminated=False):
+        self.marks[self.count] = reward
+        self.count += 1
+
+
+@pytest.mark.parametrize("measure", ["exact", "sampled"])
+def test_an_edit_by_the_progress_callback_is_scored(measure):
+    env = gym.make("ucbq/RiverSwim-v0")
+    agent = Counter.from_env(env, gamma=0.99)
+
+    def improve(done):
+        agent.policy[:] = 1
+
+    result = uq.simulate(
+        env, agent, 50, seed=0, measure=measure, checkpoints=[10], progress=improve
+    )
+    first, last = result.curves["regret" if measure == "exact" else "regret_estimate"]
+    assert result.compiled and first == last > 0
+
+
+def test_an_error_in_a_compiled_agent_leaves_the_env_where_the_loop_would():
+    def build():
+        env = gym.wrappers.RecordEpisodeStatistics(gym.make("FrozenLake-v1", max_episode_steps=5))
+        agent = Counter.from_env(env, gamma=0.9, seed=0)
+        agent.marks = np.zeros(36)
+        return env, agent
+
+    def place(env):
+        return env.unwrapped.s, env.env._elapsed_steps, env.np_random.random()
+
+    (looped, twin), (env, agent) = build(), build()
+    with pytest.raises(IndexError):
+        list(gym_loop(looped, twin, 100, 0))
+    with pytest.raises(IndexError):
+        uq.simulate(env, agent, 100, seed=0)
+    assert place(env) == place(looped) and env.episode_count == looped.episode_count

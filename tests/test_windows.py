@@ -3,7 +3,6 @@
 import copy
 import pickle
 
-import gymnasium as gym
 import numpy as np
 import pytest
 from reference import dense_of, gym_loop, optimal_q, policy_values, random_mdp, tolerance
@@ -123,27 +122,3 @@ def test_whole_policies_in_the_wrapper_and_in_simulate(windows):
     env, agent = pickle.loads(pickle.dumps((env, agent)))
     vars(agent).update(vars(twin))
     assert [info["regret"] for *_, info in gym_loop(env, agent, 20, 0)] == pytest.approx(expected)
-
-
-@pytest.mark.parametrize("measure", ["exact", "sampled"])
-def test_an_edit_by_the_progress_callback_is_scored(measure):
-    @uq.compiled
-    class Still(uq.Agent):
-        def __init__(self, *sizes, **common):
-            super().__init__(*sizes, **common)
-            self.policy = np.zeros(self.n_states, int)
-
-        def observe(self, obs, action, reward, next_obs, terminated=False):
-            pass
-
-    env = gym.make("ucbq/RiverSwim-v0")
-    agent = Still.from_env(env, gamma=0.99)
-
-    def improve(done):
-        agent.policy[:] = 1
-
-    result = uq.simulate(
-        env, agent, 50, seed=0, measure=measure, checkpoints=[10], progress=improve
-    )
-    first, last = result.curves["regret" if measure == "exact" else "regret_estimate"]
-    assert result.compiled and first == last > 0

@@ -90,6 +90,7 @@ class Simulation:
 
     @property
     def total_regret(self) -> float:
+        """The whole run's exact regret."""
         return float(self.regret[-1])
 
     @property
@@ -108,10 +109,12 @@ class Simulation:
 
     @property
     def total_reward(self) -> float:
+        """The sum of all rewards, undiscounted."""
         return float(self._measured["reward"][-1])
 
     @property
     def total_action_gap(self) -> float:
+        """Σ V*(s_t) − Q*(s_t, a_t)."""
         return float(self._curve("action_gap", "action gaps", "action-gap")[-1])
 
     @property

@@ -20,8 +20,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbq_gym._compile import compiled, entry_point, inlined, records, subroutine
+from ucbq_gym._compile import JIT_DISABLED, compiled, entry_point, inlined, records, subroutine
 from ucbq_gym._types import Floats, Records
+from ucbq_gym.agents.stream import Stream, uniform, wrapping_uniform
 from ucbq_gym.mdp.outcomes import Outcomes
 from ucbq_gym.mdp.sampling import cumulative, pick_outcome
 from ucbq_gym.regret.log import MAX_EFFORT
@@ -45,6 +46,7 @@ class Sampler(NamedTuple):
     """
 
     status: Records
+    stream: Stream
     outcomes: Outcomes
     sums: Floats
     gaps: Floats
@@ -107,7 +109,6 @@ class SampledMeter:
             certain_steps=certain_steps,
             budget=max(BUDGET_FLOOR, BUDGET_PER_RUN_STEP * self._n_steps),
             head_start=min(head_start, 1 + self._n_steps / 10),
-            random=self._seeds.spawn(1)[0].generate_state(1, np.uint64)[0],
             slot=slot,
             step_cost=step_cost * (2.0 if len(mdp.outcomes.reward) > _CACHED_OUTCOMES else 1.0),
             epoch_steps=100 + 8 * len(mdp.outcomes.reward) // (1 if mixed else mdp.n_actions),
@@ -120,6 +121,7 @@ class SampledMeter:
         indices = dict.fromkeys(["action", "epoch", "queue"], np.int32(0))
         return Sampler(
             status,
+            self._seeds.spawn(1)[0].generate_state(1, np.uint64),
             mdp.outcomes,
             self._sums,
             tracker.solution.action_gaps,
@@ -128,14 +130,7 @@ class SampledMeter:
         )
 
 
-@inlined
-def _uniform(status: Records) -> float:
-    """A draw from (0, 1) by SplitMix64."""
-    status.random += np.uint64(0x9E3779B97F4A7C15)
-    bits = status.random
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float((np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52)
+_uniform = inlined(uniform if JIT_DISABLED else wrapping_uniform)
 
 
 @inlined
@@ -196,18 +191,18 @@ def _roll_out(sampler: Sampler, state: int) -> float:
     """Σ_{k≥1} γ^k g(x_k). After 1/(1−γ) steps, stopping with chance 1−γ stands in for γ."""
     status, outcomes, n_actions = sampler.status[0], sampler.outcomes, sampler.gaps.shape[1]
     gamma, certain_steps, mixed = status.gamma, status.certain_steps, len(sampler.weights) > 0
-    length = certain_steps + int(math.log(_uniform(status)) / math.log(gamma))
+    length = certain_steps + int(math.log(_uniform(sampler.stream)) / math.log(gamma))
     total, weight, taken, here = 0.0, 1.0, 0, np.uint32(state)
     while taken < length:
         action = np.int64(sampler.states[here].action)
         if mixed:
-            remaining = _uniform(status)
+            remaining = _uniform(sampler.stream)
             for other in range(n_actions):
                 chance = sampler.weights[here, other]
                 action = other if chance > 0.0 and remaining > 0.0 else action
                 remaining -= chance
         pair = np.int64(here) * n_actions + action
-        entry = np.uint64(pick_outcome(outcomes, sampler.sums, pair, _uniform(status)))
+        entry = np.uint64(pick_outcome(outcomes, sampler.sums, pair, _uniform(sampler.stream)))
         weight *= gamma if taken < certain_steps else 1.0
         taken += 1
         if outcomes.terminated[entry]:
@@ -221,7 +216,7 @@ def _roll_out(sampler: Sampler, state: int) -> float:
 
 
 @subroutine
-def _open_stratum(status: Records) -> None:
+def _open_stratum(status: Records, stream: Stream) -> None:
     """Choose the next stratum's width, and the point in it to roll out from."""
     cost = (status.rollout_steps + 2.0 * status.certain_steps) / (status.n_rollouts + 1)
     affordable = (status.budget + BUDGET_PER_PAST_STEP * status.time) / (cost * status.step_cost)
@@ -229,7 +224,7 @@ def _open_stratum(status: Records) -> None:
     for_noise = AMPLE_ROLLOUTS * max(1.0, Z_95**2 * status.variance / allowed**2)
     for_unseen = 2 * status.worst * (status.time + status.head_start) / allowed
     status.width = 1 / max(min(affordable, max(for_noise, for_unseen)), MIN_ROLLOUTS)
-    point = _uniform(status) * status.width
+    point = _uniform(stream) * status.width
     status.to_draw += status.after_draw + point
     status.after_draw = status.width - point
 
@@ -265,7 +260,7 @@ def _measure(sampler: Sampler, state: int) -> None:
         status.sampled += term
         status.variance += (term - status.last) ** 2 / 2
         status.last, status.unseen = term, max(status.unseen, term)
-        _open_stratum(status)
+        _open_stratum(status, sampler.stream)
 
 
 @compiled
@@ -274,7 +269,7 @@ def sample(sampler: Sampler, steps: Records, changes: Records, rows: Floats) -> 
     status = sampler.status[0]
     status.effort = 0
     if status.width == 0.0:
-        _open_stratum(status)
+        _open_stratum(status, sampler.stream)
     change = status.change
     for index in range(status.step, len(steps) + 1):
         while change < len(changes) and changes[change].step < index:

@@ -54,7 +54,6 @@ class Scorer:
         self._audit = DrawAudit()
         if agent is not None:
             _check_has_policy(agent)
-            self.reader.read()
         self.tracker = ValueTracker(mdp, _discount(agent, gamma))
         solution, bounds = self.tracker.solution, getattr(agent, "reward_range", None)
         self._gaps = solution.action_gaps
@@ -62,8 +61,8 @@ class Scorer:
         self.verifier = Verifier(
             mdp, spaces, solution.values, check_rewards, bounds if is_known else None
         )
-        if agent is not None and self.is_masked:
-            check_allowed(self.reader.policy, mdp.action_mask, mdp.names)
+        if agent is not None:
+            self.read_policy()
 
     def read_policy(self) -> bool:
         """Take note of the policy that the agent follows now. False if it is surely the same."""

@@ -15,22 +15,15 @@ import numpy as np
 from ucbq_gym._checks import brief, check_choice, check_count, check_seed
 from ucbq_gym._compile import entry_point
 from ucbq_gym._types import AnyEnv, Floats, Ints, Records
-from ucbq_gym.agents.interface import runs_compiled
-from ucbq_gym.agents.outside import OutsideAgent, is_bare_policy
 from ucbq_gym.agents.registry import AGENTS
-from ucbq_gym.mdp.kernels import NoKernelError, layers, read_dynamics
-from ucbq_gym.mdp.model import FiniteMDP
-from ucbq_gym.regret.bookmark import find_bookmark
-from ucbq_gym.regret.drivers import CompiledDriver, Driver, Meter, PythonDriver
+from ucbq_gym.regret.drivers import CompiledDriver, Meter
 from ucbq_gym.regret.hint import Stopwatch
 from ucbq_gym.regret.result import MEASURES as MEASURES
 from ucbq_gym.regret.result import Simulation as Simulation
 from ucbq_gym.regret.sampled import SampledMeter
-from ucbq_gym.regret.scorer import Scorer, check_fit
-from ucbq_gym.regret.stack import follows_kernel
+from ucbq_gym.regret.setup import set_up
 from ucbq_gym.regret.totals import Totals, add_up, new_sums
 from ucbq_gym.regret.tracker import ExactMeter
-from ucbq_gym.regret.wrapper import RegretWrapper
 
 MAX_STEPS = 10**15
 MAX_CHECKPOINTS = 1_000_000
@@ -97,53 +90,10 @@ class _Run:
         self, env: AnyEnv, agent: Any, seed: int | None, measure: str, gamma: float | None
     ) -> None:
         self._measure, self._seed = check_choice("measure", measure, MEASURES), seed
-        given, bare = agent, is_bare_policy(agent)
-        agent = OutsideAgent(agent, env, seed=seed) if bare else agent
-        if not all(callable(getattr(agent, hook, None)) for hook in ("act", "observe")):
-            raise ValueError(
-                f"An agent needs `act` and `observe` methods, got {brief(agent)}. Build one with "
-                "make_agent(name, env, gamma=...), or for another library's, OutsideAgent."
-            )
-        check_fit(env, agent)
-        bookmark = find_bookmark(env, seed)
-        if bare:
-            agent.rng = bookmark.rng = bookmark.rng or agent.rng
-        wrapper = next((layer for layer in layers(env) if type(layer) is RegretWrapper), None)
-        self._scorer: Scorer | None = None
-        if measure == "reward":
-            wrapper = None
-        elif wrapper is None:
-            self._scorer = Scorer(env, agent, gamma, _kernel(env), True)
-        else:
-            own = wrapper._scorer
-            if gamma is not None and gamma != own.tracker.gamma:
-                raise ValueError(
-                    f"gamma={gamma} differs from the RegretWrapper's {own.tracker.gamma}. Give "
-                    "both the same."
-                )
-            mdp = own.mdp if wrapper is env else read_dynamics(env)
-            self._scorer = Scorer(env, agent, own.tracker.gamma, mdp, own.verifier.check_rewards)
-        self._mdp = self._scorer.mdp if self._scorer else None
-        kernel = self._mdp
-        is_compiled = runs_compiled(agent) and follows_kernel(env, ignoring=wrapper)
-        if is_compiled and (wrapper or not self._mdp):
-            followed = read_dynamics(env.unwrapped)
-            self._mdp = self._mdp or followed
-            is_compiled = self._mdp is followed or _same_dynamics(self._mdp, followed)
-            kernel = followed
-        # The compiled loop draws ahead from the env's generator, so nothing else may use it.
-        if is_compiled and seed is None and getattr(agent, "rng", 0) is env.unwrapped.np_random:
-            is_compiled = False
-        # A wrapper beneath others is really stepped, since they may read what it adds to `info`.
-        self._bypassed = wrapper if is_compiled or wrapper is env else None
-        self._scores_wrappers_agent = bool(wrapper) and wrapper._arguments["agent"] is given
-        self._driver: Driver
-        if is_compiled:
-            assert kernel is not None
-            self._driver = CompiledDriver(env, agent, bookmark, kernel)
-        else:
-            stepped = wrapper.env if wrapper and wrapper is env else env
-            self._driver = PythonDriver(stepped, agent, bookmark, self._scorer)
+        self._given = agent
+        self._driver, self._tracker, self._mdp, self._bypassed = set_up(
+            env, agent, seed, gamma, scored=measure != "reward"
+        )
 
     def go(self, marks: Ints, progress: Callable[[int], object] | None) -> Simulation:
         driver, n_steps = self._driver, int(marks.max(initial=0))
@@ -185,22 +135,18 @@ class _Run:
         )
 
     def _new_meter(self, n_steps: int) -> Meter | None:
-        if self._scorer is None or self._measure == "action-gap":
+        if self._tracker is None or self._measure == "action-gap":
             return None
         if self._measure == "sampled":
-            return SampledMeter(self._scorer.tracker, n_steps, self._driver.bookmark.seeds)
-        return ExactMeter(self._scorer.tracker)
+            return SampledMeter(self._tracker, n_steps, self._driver.bookmark.seeds)
+        return ExactMeter(self._tracker)
 
     def _new_totals(self) -> Totals:
         n_states = self._driver.spaces.n_states
         gamma, values, gaps = 0.0, np.empty(0), np.empty((0, 0))
-        if self._scorer:
-            tracker = self._scorer.tracker
-            gamma, values, gaps = (
-                tracker.gamma,
-                tracker.solution.values,
-                tracker.solution.action_gaps,
-            )
+        if self._tracker:
+            gamma, solution = self._tracker.gamma, self._tracker.solution
+            values, gaps = solution.values, solution.action_gaps
         return Totals(
             new_sums(gamma, self._driver.bookmark.episode_return),
             values,
@@ -222,7 +168,7 @@ class _Run:
 
     def _curves(self, sums: Records, found: list[dict[str, float]]) -> dict[str, Floats]:
         names = ["reward", "episodes", "episode_return"]
-        names += ["action_gap", "realised_discounted_regret"] * bool(self._scorer)
+        names += ["action_gap", "realised_discounted_regret"] * bool(self._tracker)
         names += ["regret"] * (self._measure == "exact")
         curves = {name: sums[name].astype(float) for name in names}
         for name in found[0] if found else ():
@@ -234,9 +180,8 @@ class _Run:
         bookmark.episode_return = float(sums["running_return"])
         self._driver.pause()
         if self._bypassed:
-            is_known = is_scored and self._measure == "exact" and self._scores_wrappers_agent
-            regret = float(sums["regret"]) if is_known else None
-            self._bypassed._catch_up(bookmark.state, float(sums["action_gap"]), regret)
+            regret = float(sums["regret"]) if is_scored and self._measure == "exact" else None
+            self._bypassed._catch_up(bookmark.state, float(sums["action_gap"]), regret, self._given)
 
     def _result(
         self,
@@ -260,17 +205,3 @@ class _Run:
             self._mdp,
             hint,
         )
-
-
-def _same_dynamics(first: FiniteMDP, second: FiniteMDP) -> bool:
-    return all(map(np.array_equal, first.outcomes, second.outcomes))
-
-
-def _kernel(env: AnyEnv) -> FiniteMDP:
-    try:
-        return read_dynamics(env)
-    except NoKernelError as error:
-        raise NoKernelError(
-            f"{error} With simulate, mdp= goes to a RegretWrapper around the env, and "
-            "measure='reward' needs no kernel."
-        ) from None

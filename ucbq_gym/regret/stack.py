@@ -37,6 +37,7 @@ def follows_kernel(env: AnyEnv, ignoring: AnyEnv | None = None) -> bool:
     for hook in ("step", "reset"):
         owner = next((cls for cls in type(bare).__mro__ if hook in vars(cls)), object)
         toy_text = owner.__module__.startswith("gymnasium.") and owner.__name__ in _TOY_TEXT
+        toy_text &= not hasattr(bare, "mdp")  # which would be read in place of the table it follows
         if hook in vars(bare) or not (toy_text or vars(owner).get("follows_kernel")):
             return False
     return bare.render_mode != "human" and not getattr(bare, "fickle_passenger", False)

@@ -27,6 +27,9 @@ class VectorRegretWrapper(gym.vector.VectorWrapper):
         agents: one for each sub-env, such as a `VectorAgent`; or one `OutsideAgent`, policy
             array or fixed function for all; or None for action gaps only.
         mdp: one kernel for all sub-envs, or a list with one each.
+
+    Attributes:
+        cumulative_action_gap: each sub-env's action gaps so far.
     """
 
     def __init__(

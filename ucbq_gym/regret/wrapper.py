@@ -30,6 +30,9 @@ class RegretWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         mdp: the kernel that the env follows, if that is not the one it exposes.
         check_rewards: False if the kernel holds the means of noisy rewards.
 
+    Attributes:
+        cumulative_action_gap: the action gaps of every step so far.
+
     Example:
         >>> import gymnasium as gym
         >>> env = RegretWrapper(gym.make("CliffWalking-v1"), gamma=0.9)
@@ -104,12 +107,13 @@ class RegretWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         self._regret += regret
         return obs, reward, terminated, truncated, {**info, "action_gap": gap, "regret": regret}
 
-    def _catch_up(self, state: int | None, gap: float, regret: float | None) -> None:
+    def _catch_up(self, state: int | None, gap: float, regret: float | None, agent: Any) -> None:
         """Take in steps that `simulate` took beneath this wrapper."""
         self._state = state
         self.cumulative_action_gap += gap
         self._regret += regret or 0.0
-        if regret is None and not self._unknown:
+        is_known = regret is not None and agent is self._arguments.get("agent")
+        if not is_known and not self._unknown:
             self._unknown = (
                 "cumulative_regret is unknown: simulate took steps in this env without the exact "
                 "regret of this wrapper's agent. Read its result, or wrap the env afresh."
