@@ -1,7 +1,8 @@
 """Studies of what users bring: policies, tables, envs with no kernel, and compiled classes."""
 
+import pickle
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import gymnasium as gym
 import numpy as np
@@ -129,8 +130,21 @@ def test_a_runs_warnings_reach_the_user_once_and_again_on_resuming(tmp_path):
         assert [str(each.message)[:24] for each in caught] == ["'Worried' on 'FiniteMDP'"]
 
 
-def test_an_mdp_is_solved_once(monkeypatch):
+def test_an_mdp_is_solved_once_in_each_process(monkeypatch):
+    class Elsewhere(Executor):
+        """Like another process, it gets only copies."""
+
+        def submit(self, *task):
+            function, *arguments = pickle.loads(pickle.dumps(task))
+            (future := Future()).set_result(function(*arguments))
+            return future
+
     solve, solved = uq.FiniteMDP.solve, []
     monkeypatch.setattr(uq.FiniteMDP, "solve", lambda *given: solved.append(1) or solve(*given))
     compare("Garnet(seed=77)", "ucb-q,random")
     assert len(solved) == 1
+    solved.clear()
+    assert (
+        len(compare("Garnet(seed=78)", "ucb-q,random", jobs=None, executor=Elsewhere()).runs) == 6
+    )
+    assert len(solved) <= 2
