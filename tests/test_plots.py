@@ -4,6 +4,7 @@ import gymnasium as gym
 import matplotlib
 import numpy as np
 import pytest
+from gymnasium.spaces import Discrete
 from hypothesis import given
 from hypothesis import strategies as st
 from made_results import STEPS, records, results
@@ -133,6 +134,13 @@ def test_any_other_policy_is_a_chart_by_name(ax):
     wrong = np.sum(large.solve(0.99).policy == 1)
     drawn = plots.plot_policy(large, Figure().subplots(), np.zeros(60, int), gamma=0.99)
     assert f"{wrong} of 60" in drawn.get_title()
+
+
+def test_states_and_actions_are_the_envs_own_numbers(ax):
+    env = uq.FiniteMDPEnv(uq.FiniteMDP([[[1.0], [1.0]]], [[1, 0]]))
+    env.observation_space, env.action_space = Discrete(1, start=10), Discrete(2, start=-1)
+    plots.plot_policy(env, ax, gamma=0.5)
+    assert texts([*ax.get_yticklabels(), *ax.child_axes[0].get_yticklabels()]) == ["10", "-1"]
 
 
 def test_a_small_mdp_is_a_graph_and_a_large_one_a_matrix(ax):

@@ -14,7 +14,7 @@ from ucbq_gym.cli.options import AsJson, Env, env_files, open_env
 from ucbq_gym.cli.terminal import print_lines
 from ucbq_gym.mdp.io.policies import idle_states
 from ucbq_gym.mdp.model import FiniteMDP
-from ucbq_gym.studies.appraisal import Appraisal, appraise
+from ucbq_gym.studies.appraisal import Appraisal, appraise, in_env_terms
 
 Gamma = Annotated[float, typer.Option(help="The discount. 1 means total reward.")]
 
@@ -34,7 +34,8 @@ def solve(
         raise ValueError(
             "--step needs --horizon: without one, the policy is the same at each step."
         )
-    mdp = FiniteMDP.from_env(open_env(env)[1])
+    made = open_env(env)[1]
+    mdp = in_env_terms(FiniteMDP.from_env(made), made)
     solution = mdp.solve(gamma, horizon=horizon)
     seen = appraise(mdp, solution, None, step)
     if as_json:
@@ -68,7 +69,7 @@ def describe(
     """Print an MDP's size, values and hardness."""
     check_outputs({"--picture": picture}, env_files(env))
     entry, made = open_env(env)
-    facts = _facts(mdp := FiniteMDP.from_env(made), gamma)
+    facts = _facts(mdp := in_env_terms(FiniteMDP.from_env(made), made), gamma)
     if as_json:  # which has no number for infinity
         typer.echo(json.dumps({k: "inf" if v == math.inf else v for k, v in facts.items()}))
     else:

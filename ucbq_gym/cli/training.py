@@ -23,7 +23,7 @@ from ucbq_gym.mdp.kernels import NoKernelError, layers, read_spaces
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.regret.result import MEASURES, Simulation
 from ucbq_gym.regret.simulation import MAX_STEPS, simulate
-from ucbq_gym.studies.appraisal import appraise
+from ucbq_gym.studies.appraisal import appraise, in_env_terms
 from ucbq_gym.studies.description import DEFAULTS, read_entry
 from ucbq_gym.studies.policies import is_policy
 from ucbq_gym.studies.reward_ranges import find_reward_range
@@ -94,7 +94,7 @@ def _kernel(env: AnyEnv, needed: bool) -> FiniteMDP | None:
     if not needed and any(isinstance(layer, gym.RewardWrapper) for layer in layers(env)):
         return None  # its optimum would be for other rewards
     try:
-        return FiniteMDP.from_env(env)
+        return in_env_terms(FiniteMDP.from_env(env), env)
     except NoKernelError as error:
         if needed:
             advice = "To train without one, add --measure reward, and leave out --picture."

@@ -14,7 +14,7 @@ from ucbq_gym._types import Flags, Floats
 from ucbq_gym.mdp.io.policies import idle_states, read_policy
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.plots.maps import name_ticks, points, read_mdp
-from ucbq_gym.studies.appraisal import move_name
+from ucbq_gym.studies.appraisal import in_env_terms, move_name
 from ucbq_gym.studies.plots.style import as_text, name_handles, own_axes, tidy_axis
 from ucbq_gym.studies.tables import number
 
@@ -50,10 +50,11 @@ def plot_mdp(mdp: Any, ax: Axes | None = None, policy: Any = None) -> Axes:
         ax: where to draw. None makes a new pyplot figure.
         policy: draws only the actions that it takes. It is as for `FiniteMDP.evaluate`.
     """
-    mdp = read_mdp(mdp)
+    model = read_mdp(mdp)
+    mdp = in_env_terms(model, mdp)
     weights = mdp.action_mask / mdp.action_mask.sum(axis=1, keepdims=True)
     if policy is not None:
-        table = read_policy(policy, mdp)
+        table = read_policy(policy, model)
         weights = table if table.ndim == 2 else 1.0 * (table[:, None] == np.arange(mdp.n_actions))
     edges = _edges(mdp, weights > 0) if mdp.n_states <= _MOST_STATES else None
     actions = sorted({edge.action for edge in edges or () if edge.action is not None})

@@ -20,7 +20,7 @@ from ucbq_gym.plots.maps import (
     points,
     read_mdp,
 )
-from ucbq_gym.studies.appraisal import Appraisal, appraise
+from ucbq_gym.studies.appraisal import Appraisal, appraise, in_env_terms
 from ucbq_gym.studies.plots.style import as_text, own_axes, tidy_axis
 
 _MOST_ROWS, _LEAST_ROW = 50, 7  # states in a list, and points for each
@@ -49,14 +49,11 @@ def plot_policy(
         gamma: the discount. An agent or a solution brings its own.
         step: which step to draw, of a solution with a horizon.
     """
-    mdp = read_mdp(mdp)
-    return draw_policy(mdp, ax, appraise(mdp, policy, gamma, step))
-
-
-def draw_policy(mdp: FiniteMDP, ax: Axes | None, seen: Appraisal) -> Axes:
+    model = read_mdp(mdp)
+    seen, mdp = appraise(model, policy, gamma, step), in_env_terms(model, mdp)
     if not seen.live.any():
         seen = seen._replace(live=~seen.live)
-    ax, live, wrong = own_axes(ax, policy_size(mdp, seen)), seen.live.sum(), seen.suboptimal.sum()
+    ax, live, wrong = own_axes(ax, _size(mdp, seen)), seen.live.sum(), seen.suboptimal.sum()
     label = "expected cost" if mdp.costs else "value"
     if mdp.costs:
         seen = seen._replace(values=-seen.values, optimal_values=-seen.optimal_values)
@@ -72,7 +69,7 @@ def draw_policy(mdp: FiniteMDP, ax: Axes | None, seen: Appraisal) -> Axes:
     return ax
 
 
-def policy_size(mdp: FiniteMDP, seen: Appraisal) -> tuple[float, float]:
+def _size(mdp: FiniteMDP, seen: Appraisal) -> tuple[float, float]:
     """Inches for a new figure."""
     if mdp.grid is not None:
         return map_size(mdp.grid)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from ucbq_gym._checks import brief, check_count
 from ucbq_gym.plots.maps import BLUES, GREY, ORANGES, draw_map, map_size, read_mdp
 from ucbq_gym.regret.result import Simulation
-from ucbq_gym.studies.appraisal import live_states
+from ucbq_gym.studies.appraisal import in_env_terms, live_states
 from ucbq_gym.studies.plots.curves import metric_label
 from ucbq_gym.studies.plots.style import agent_style, as_text, own_axes, tidy_axis
 from ucbq_gym.studies.tables import number
@@ -33,7 +33,7 @@ def plot_state_regret(
     """
     if not isinstance(simulation, Simulation):
         raise ValueError(f"Give the Simulation that uq.simulate returned, got {brief(simulation)}.")
-    mdp = simulation.mdp if mdp is None else read_mdp(mdp)
+    mdp = simulation.mdp if mdp is None else in_env_terms(read_mdp(mdp), mdp)
     counts, top = simulation.visits, check_count("top", top)
     amounts = counts if visits else simulation.state_regret
     if amounts is None or counts is None:

@@ -84,6 +84,19 @@ def live_states(mdp: FiniteMDP) -> Flags:
     return np.asarray(np.isfinite(steps) & ~idle_states(mdp))
 
 
+def in_env_terms(mdp: FiniteMDP, env: Any) -> FiniteMDP:
+    """For display: where an env's spaces do not start at 0, their members serve as names."""
+    names = {}
+    for kind, space in (("state", "observation_space"), ("action", "action_space")):
+        start, size = (
+            int(getattr(getattr(env, space, None), "start", 0)),
+            getattr(mdp, f"n_{kind}s"),
+        )
+        if start and getattr(mdp, f"{kind}_names") is None:
+            names[f"{kind}_names"] = tuple(map(str, range(start, start + size)))
+    return FiniteMDP.of(mdp, **names)
+
+
 def move_name(mdp: FiniteMDP, action: int) -> str | None:
     """Which way an action goes on the MDP's map, if it has one."""
     step = mdp.grid.moves[action] if mdp.grid else None
