@@ -19,6 +19,7 @@ SAMPLES = [
     (version, *line.split())
     for version in ("v1",)
     for line in (DATA / version / "agents.txt").read_text().splitlines()
+    if (version, line.split()[0]) != ("v1", "adaptive-q")  # its rule was another: test_adaptive_q
 ]
 
 

@@ -216,35 +216,6 @@ def test_psrl_redraws_at_the_papers_rate():
     assert len(draws) == approx(300, abs=66)
 
 
-def test_adaptive_q_rule():
-    agent = uq.AdaptiveQ(3, 1, gamma=0.5)
-    q = feed(agent, (0, 0, 0.0, 1), (0, 0, 0.5, 2, True))[0, 0]
-    log_term = 1 + 0.5 * math.log(1 + 2 / 3)
-    mean, variance, doubt = 0.25 + 0.5 * 1, 0.25**2 + 0.5**2, 0.6 * log_term
-    bonus = 0.6 * math.sqrt(variance * log_term / 2)
-    assert q == approx(mean + bonus + (2 - mean) * doubt / (doubt + 2))
-
-
-def test_adaptive_q_learns_with_more_successors_than_it_counts():
-    env = gym.make("ucbq/Garnet-v0", n_states=20, n_actions=1, branching=20)
-    agent = uq.AdaptiveQ.from_env(env, gamma=0.9, seed=0)
-    uq.simulate(env, agent, 400_000, seed=0)
-    assert agent.tables["others"].min() > 1000
-    assert agent.q_values == approx(env.unwrapped.mdp.solve(0.9).q_values, abs=0.1)
-
-
-@pytest.mark.parametrize("name", ["Chain", "Garnet", "AccessControl"])
-def test_adaptive_q_ignores_the_reward_unit(name):
-    transitions, rewards = gym.make(f"ucbq/{name}-v0").unwrapped.mdp.to_arrays()
-    envs = [uq.FiniteMDPEnv(uq.FiniteMDP(transitions, rewards * unit)) for unit in (1, 1000)]
-    small, large = (
-        uq.simulate(env, uq.AdaptiveQ.from_env(env, gamma=0.99, seed=0), 50_000, seed=0)
-        for env in envs
-    )
-    assert small.switches == large.switches
-    assert large.regret == approx(1000 * small.regret, rel=1e-7)
-
-
 def test_ucbvi_gammas_theory_makes_one_sweep_at_each_step():
     agent = make("ucbvi-gamma", 1, 1, theory=True, bonus=0.0)
     values = [feed(agent, (0, 0, 0, 0))[0, 0] for _ in range(4)]

@@ -11,7 +11,6 @@ _RENAMED: dict[str, dict[str, str | None]] = {
     "": {"steps": "t", "used": "n_entries", "longest": None},
     "slow-switch": {"c_b": "_c_b"},
     "ucb-q-advantage": {"c_b": "_c_b"},
-    "adaptive-q": {"slots": "counted"},
     "q-learning": {"H": "h", "epsilon": "epsilon_now", "first_epsilon": "epsilon"}
     | {"schedule": None},
     "ucb-q": {"H": "h", "c2": "bonus"},
@@ -31,6 +30,8 @@ def from_version_1(kind: Any, header: dict[str, Any], arrays: dict[str, Any]) ->
         setattr(agent, name, check_count(name, header[name], -(2**62)))
     if hasattr(agent, "entries"):
         agent.entries = np.zeros(len(arrays["tables.entries.state"]), agent.entries.dtype)
+    if kind.name == "adaptive-q":
+        arrays = _revised_adaptive_q(arrays)
     renamed = {**_RENAMED[""], **_RENAMED.get(kind.name, {})}
     for name, stored in arrays.items():
         group, table, *field = name.split(".")
@@ -49,6 +50,39 @@ def from_version_1(kind: Any, header: dict[str, Any], arrays: dict[str, Any]) ->
     if kind.name == "q-learning":
         _fill("actor.actions", agent.best, actions[0])
     return agent
+
+
+def _revised_adaptive_q(arrays: dict[str, Any]) -> dict[str, Any]:
+    """The counts and values of revision 1, with what revision 2 also keeps, as far as they tell.
+
+    Rewards were kept by pair only, so each of a pair's outcomes starts from the pair's mean.
+    """
+    old = {name.removeprefix("tables."): array for name, array in arrays.items()}
+    t, visits, visited = old["settings.steps"], old["pairs.visits"], old["states.visited"]
+    mean = old["pairs.reward_total"] / np.maximum(visits, 1)
+    square = old["pairs.reward_squares"] / np.maximum(visits, 1)
+    varies = square - mean**2 > 1e-9 * square
+    # The greatest of rewards that are not negative is at least E r² / E r.
+    greatest = np.divide(square, mean, out=mean.copy(), where=varies).max()
+    seen = visited | np.isin(np.arange(len(visited)), old["slots.state"][old["slots.count"] > 0])
+    new = {
+        "settings.steps": t,
+        "settings.r_min": mean.min(initial=1.0, where=visits > 0),
+        "settings.r_max": np.maximum(greatest, old["settings.seen_top_reward"]),
+        "settings.seen_noise": varies.any(),
+        "settings.seen_chance": varies.any() | old["settings.seen_chance"],
+        "settings.n_unseen": (~seen).sum(),
+        "settings.last_discovery": t,
+        "settings.top": old["settings.top"],
+        "pairs.m": old["pairs.q"],
+        "pairs.ending_reward": mean * (old["pairs.endings"] > 0),
+        "slots.reward": mean[..., None] * (old["slots.count"] > 0),
+        "states.first_visit": t * visited,
+        "states.seen": seen,
+    }
+    dropped = ("tables.settings.", "tables.states.visited")
+    kept = {name: array for name, array in arrays.items() if not name.startswith(dropped)}
+    return kept | {f"tables.{name}": array for name, array in new.items()}
 
 
 def _fill(name: str, column: Any, stored: Any) -> None:

@@ -4,14 +4,14 @@ Each pair counts the first few successors that it meets. Any others are learned 
 but as an advantage over the counted ones, so that the average stays valid while all values move.
 From these comes an estimate m of r + γV(s'), and its variance σ². With n visits,
 
-    Q(s, a) = m + noise · √(σ² L / n) + (ceiling − m) · d / (d + n),        d = doubt · L,
+    Q(s, a) = m + noise · √(σ² L / n) + upside · d / (d + n − 1),        d = doubt · L,
 
-where L grows like log t, and doubt is less until some pair has had two outcomes. Q is recomputed,
-never averaged, so it can rise again. The ceiling is the worth of an outcome not seen yet: 1/(1−γ)
-until the greatest reward has been seen, and then that reward followed by the best known state.
+where L grows like log t. The upside is what an outcome not seen yet could add to m. It rests on
+what has happened elsewhere, and on the top of the reward range only as far as the rewards seen
+leave that believable. Q is recomputed, never averaged, so it can rise again.
 
-When a pair's count has grown by a quarter, its state is backed up and a sweep over all states
-starts. It takes two states a step, and repeats until values settle.
+When a pair's count has grown by a quarter, its state is backed up. If that moves its value, sweeps
+over all states follow until values settle. They take many states a step at first, and one later.
 """
 
 import math
@@ -22,6 +22,7 @@ import numpy as np
 from ucbq_gym.toolkit import (
     Common,
     IndexRange,
+    Records,
     ValueAgent,
     compiled,
     records,
@@ -30,7 +31,7 @@ from ucbq_gym.toolkit import (
 SLOTS = 8
 REVIEW_GROWTH = 1.25
 ADVANTAGE_H = 3  # the H of the advantage's learning rate, (H + 1) / (H + n)
-SETTLED = 1e-4
+SETTLED = 1e-3  # of the spread of the rewards seen
 REWARD_GRID = 2.0**30  # rounding to it makes a run the same in any reward unit
 
 
@@ -39,74 +40,92 @@ class AdaptiveQ(ValueAgent):
     """An O(SA) agent with nothing to set but γ: this project's heuristic, with no theorem."""
 
     name = "adaptive-q"
-    bytes_per_pair = 85 + 16 * SLOTS
+    revision = 2
+    bytes_per_pair = 109 + 24 * SLOTS
 
     def __init__(self, n_states: int, n_actions: int, **common: Unpack[Common]) -> None:
         super().__init__(n_states, n_actions, **common)
+        self.n_pairs = int(self.n_allowed.sum())
         # The design, which benchmarks/adaptive_q.py takes apart.
-        self.noise, self.doubt, self.doubt_if_deterministic = 0.6, 0.6, 0.2
-        self.growth, self.patience = 0.5, 0.03
-        self.counted, self.sweep_rate, self.lower_ceiling = SLOTS, 2, True
+        self.noise, self.doubt, self.growth, self.laziness = 0.6, 0.55, 0.5, 0.2
+        self.epsilon = 8 / self.n_pairs  # in a small MDP, surprises are cheap to rule out
+        self.search, self.counted = 400.0, SLOTS
+        # Step t sweeps ⌈effort / t⌉ states. Without chance, learning waits only for planning.
+        self.effort, self.effort_if_deterministic = 30_000, 200_000
 
         self.t, self.L = 0, 1.0
-        self.top = self.v_max  # the greatest value of a visited state
-        self.cursor, self.sweep_top, self.sweep_change, self.sweeping = 0, 0.0, 0.0, False
-        self.seen_top_reward = False
+        self.r_min, self.r_max = 1.0, 0.0  # of the rewards seen
+        self.chi, self.belief = 1.0, 1.0  # that outcomes are random, and that the top is ever paid
+        self.hope, self.hopeful_visits = self.v_max, 0.0  # what being paid it for ever would add
         self.seen_chance = False  # whether any pair has had two outcomes
+        self.seen_noise = False  # whether any transition has paid two rewards
+        self.n_unseen, self.last_discovery = self.n_states, 0
+        self.top, self.top_visit = self.v_max, 0  # the best visited state's value and last visit
+        self.sweeping, self.next_sweep, self.cursor, self.sweep_change = False, 0.0, 0, 0.0
+        self.sweep_top, self.sweep_top_visit = 0.0, 0
+        self.r_end = self.on_grid(0.0)  # what every step pays once an episode has ended
+        self.v_end = self.r_end * self.v_max
         self.pairs = records(
             (self.n_states, self.n_actions),
-            q=self.v_max,
+            **dict.fromkeys(["q", "m"], self.v_max),
             **dict.fromkeys(["visits", "endings", "others", "n_slots"], 0),
-            **dict.fromkeys(["reward_total", "reward_squares", "next_review"], 0.0),
-            **dict.fromkeys(["advantage", "advantage_square"], 0.0),
+            **dict.fromkeys(["reward_total", "reward_squares", "ending_reward", "variance"], 0.0),
+            **dict.fromkeys(["advantage", "advantage_square", "next_review"], 0.0),
         )
-        self.states = records(self.n_states, v=self.v_max, best=0, visited=False)
+        self.states = records(
+            self.n_states, v=self.v_max, best=0, first_visit=0, last_visit=0, seen=False
+        )
         self.states["best"] = self.policy
-        self.slots = records((*self.pairs.shape, SLOTS), state=0, count=0.0)  # counted successors
+        # The counted successors, each with its mean reward.
+        self.slots = records((*self.pairs.shape, SLOTS), state=0, count=0.0, reward=0.0)
 
     def observe(
         self, obs: int, action: int, reward: float, next_obs: int, terminated: bool = False
     ) -> None:
-        s, a, pair = obs, action, self.pairs[obs, action]
-        reward = math.floor(self.scale(reward) * REWARD_GRID + 0.5) / REWARD_GRID
+        s, r, pair = obs, self.on_grid(reward), self.pairs[obs, action]
         self.t += 1
-        self.seen_top_reward |= reward > 1 - 1e-6
-        self.states[s].visited = True
+        self.states[s].last_visit = self.t
         pair.visits += 1
-        pair.reward_total += reward
-        pair.reward_squares += reward**2
+        pair.reward_total += r
+        pair.reward_squares += r**2
         if terminated:
-            pair.endings += 1
+            self.count_ending(pair, r, next_obs)
         else:
-            self.count_successor(s, a, next_obs)
-        self.seen_chance |= pair.n_slots + (pair.endings > 0) + (pair.others > 0) > 1
+            self.count_successor(s, action, r, next_obs)
 
         if pair.visits >= pair.next_review:
             pair.next_review = pair.visits * REVIEW_GROWTH
-            self.L = 1 + self.growth * math.log(1 + self.t / self.pairs.size)
-            self.sweeping, self.sweep_change = True, self.v_max
-            self.back_up(s)
+            self.review(s)
         elif not self.sweeping:
             return
-        first = self.cursor
-        for _ in range(self.sweep_rate):
+        first, swept = self.cursor, 0
+        effort = self.effort if self.seen_chance else self.effort_if_deterministic
+        while self.sweeping and swept * self.t < effort:
             self.sweep_one_state()
+            swept += 1
         self.follow_best(s)
-        for offset in range(self.sweep_rate):
+        for offset in range(min(swept, self.n_states)):
             self.follow_best((first + offset) % self.n_states)
 
-    def follow_best(self, s: int) -> None:
-        if self.policy[s] != self.states[s].best:
-            self.policy[s] = self.states[s].best
+    def on_grid(self, reward: float) -> float:
+        return math.floor(self.scale(reward) * REWARD_GRID + 0.5) / REWARD_GRID
 
-    def count_successor(self, s: int, a: int, s_next: int) -> None:
+    def count_successor(self, s: int, a: int, r: float, s_next: int) -> None:
         pair, slots = self.pairs[s, a], self.slots[s, a]
         for slot in slots[: pair.n_slots]:
             if slot.state == s_next:
                 slot.count += 1
+                if r != slot.reward:
+                    slot.reward += (r - slot.reward) / slot.count
+                    self.seen_chance = self.seen_noise = True
+                    self.note_reward(r)
                 return
+        self.note_reward(r)
+        self.note_state(s_next)
+        self.seen_chance |= pair.visits > 1
         if pair.n_slots < self.counted:
-            slots[pair.n_slots].state, slots[pair.n_slots].count = s_next, 1.0
+            slot = slots[pair.n_slots]
+            slot.state, slot.count, slot.reward = s_next, 1.0, r
             pair.n_slots += 1
             return
         pair.others += 1
@@ -118,59 +137,130 @@ class AdaptiveQ(ValueAgent):
         pair.advantage += rate * (advantage - pair.advantage)
         pair.advantage_square += rate * (advantage**2 - pair.advantage_square)
 
-    def optimistic_q(self, s: int, a: int, ceiling: float) -> float:
+    def count_ending(self, pair: Records, r: float, s_next: int) -> None:
+        pair.endings += 1
+        self.seen_noise |= pair.endings > 1 and r != pair.ending_reward
+        self.seen_chance |= self.seen_noise or pair.visits > pair.endings
+        pair.ending_reward += (r - pair.ending_reward) / pair.endings
+        self.note_reward(r)
+        self.r_max = max(self.r_max, self.r_end)
+        self.note_state(s_next)
+
+    def note_reward(self, r: float) -> None:
+        self.r_min, self.r_max = min(self.r_min, r), max(self.r_max, r)
+
+    def note_state(self, s: int) -> None:
+        if not self.states[s].seen:
+            self.states[s].seen = True
+            self.n_unseen, self.last_discovery = self.n_unseen - 1, self.t
+
+    def review(self, s: int) -> None:
+        if not self.states[s].first_visit:
+            self.states[s].first_visit = self.t
+            self.note_state(s)
+        self.update_beliefs()
+        if not self.is_settled(self.back_up(s)) or self.t >= self.next_sweep:
+            self.sweeping, self.sweep_change = True, self.v_max
+            self.next_sweep = self.t * REVIEW_GROWTH
+
+    def update_beliefs(self) -> None:
+        self.L = 1 + self.growth * math.log(1 + self.t / self.n_pairs)
+        self.chi = 1.0 if self.seen_chance else min(self.epsilon, 1.0)
+        headroom = 1 - self.r_max
+        if headroom < 1e-6:  # an env that pays in float32 can fall just short of the top
+            self.belief = self.hope = self.hopeful_visits = 0.0
+            return
+        exponent = math.sqrt(self.n_pairs) * math.log(headroom / (1 - self.r_min))
+        self.belief, self.hope = math.exp(max(exponent, -50.0)), headroom * self.v_max
+        quiet = self.t - self.last_discovery
+        is_searching = self.n_unseen > 0 and quiet < self.search * self.hope * self.chi**2
+        self.hopeful_visits = 2.0**63 if is_searching else self.chi + self.epsilon * self.L
+
+    def is_settled(self, change: float) -> bool:
+        return change <= SETTLED * max(self.r_max - self.r_min, SETTLED)
+
+    def estimate(self, s: int, a: int) -> float:
+        """Set the pair's m and σ², and return the worth of its best counted outcome."""
         # Moments are taken about V(s), which keeps the variance from cancelling away.
-        pair, centre = self.pairs[s, a], self.states[s].v
-        total = squares = 0.0
+        pair, centre, gamma = self.pairs[s, a], self.states[s].v, self.gamma
+        total = squares = paid = products = 0.0
+        best = -math.inf
         for slot in self.slots[s, a, : pair.n_slots]:
-            value = self.states[np.uint32(slot.state)].v - centre
+            value = gamma * (self.states[np.uint32(slot.state)].v - centre)
+            best = max(best, slot.reward + value)
             total += slot.count * value
-            squares += slot.count * value**2
+            squares += slot.count * value * value
+            products += slot.count * value * slot.reward
+            paid += slot.count * slot.reward
         if pair.others:
             counted = total / (pair.visits - pair.endings - pair.others)
-            total += pair.others * (counted + pair.advantage)
-            squares += pair.others * (
-                counted * (counted + 2 * pair.advantage) + pair.advantage_square
-            )
-        total += pair.endings * (self.v_end - centre)
-        squares += pair.endings * (self.v_end - centre) ** 2
-
+            value = counted + gamma * pair.advantage
+            total += pair.others * value
+            scatter = gamma**2 * (pair.advantage_square - pair.advantage**2)
+            squares += pair.others * (value**2 + scatter)
+            products += value * (pair.reward_total - paid - pair.endings * pair.ending_reward)
+        if pair.endings:
+            value = gamma * (self.v_end - centre)
+            best = max(best, pair.ending_reward + value)
+            total += pair.endings * value
+            squares += pair.endings * value**2
+            products += pair.endings * value * pair.ending_reward
         weight = 1 / pair.visits
-        onward, reward = total * weight, pair.reward_total * weight
-        mean = reward + self.gamma * (centre + onward)
-        variance = self.gamma**2 * (squares * weight - onward**2)
-        variance += pair.reward_squares * weight - reward**2
-        bonus = self.noise * math.sqrt(max(variance, 0.0) * self.L * weight)
-        doubt = self.L * (self.doubt if self.seen_chance else self.doubt_if_deterministic)
-        unseen = doubt / (doubt + pair.visits)
-        return float(min(mean + bonus + (ceiling - mean) * unseen, ceiling))
+        mean = (pair.reward_total + total) * weight
+        pair.variance = max((pair.reward_squares + 2 * products + squares) * weight - mean**2, 0.0)
+        pair.m = mean + gamma * centre
+        return float(best + gamma * centre)
+
+    def upside(self, pair: Records, r: float, best_here: float) -> float:
+        """The most that an unseen outcome could add to m, weighed by how believable it is."""
+        gain = best_here - pair.m
+        if self.seen_noise:
+            gain = max(gain, self.r_max - r)
+        if pair.visits < self.hopeful_visits:
+            gain = max(gain, min(self.hope, self.v_max - pair.m))
+        return float(max(self.chi * gain, self.belief * (1 - r)))
 
     def back_up(self, s: int) -> float:
         """Recompute the state's tried actions, and return how far its value moved."""
         state, pairs = self.states[s], self.pairs[s]
-        ceiling = self.v_max
-        if self.seen_top_reward and self.lower_ceiling:
-            ceiling = min(ceiling, 1 + self.gamma * self.top)
+        best_here = -math.inf
         for a in range(len(pairs)):
             if pairs[a].visits:
-                pairs[a].q = self.optimistic_q(s, a, ceiling)
-        best, held = self.greedy(s, pairs["q"]), pairs[state.best]
-        if (
-            pairs[best].q - held.q
-        ) * held.visits > self.patience:  # lazy: near ties cause no switch
-            state.best = best
-        change, state.v = abs(pairs[best].q - state.v), pairs[best].q
-        self.top = max(self.top, state.v)
+                best_here = max(best_here, self.estimate(s, a))
+        # An action might stay here, or lead back to the best state if no way there is known.
+        onward = max(state.v, self.top) if state.first_visit > self.top_visit else state.v
+        d = self.doubt * self.L
+        for pair in pairs:
+            n = pair.visits
+            if n:
+                weight = 1 / n
+                r = pair.reward_total * weight
+                upside = self.upside(pair, r, max(best_here, r + self.gamma * onward))
+                bonus = self.noise * math.sqrt(pair.variance * self.L * weight)
+                bonus += upside * d / (d + n - 1)
+                pair.q = min(pair.m + bonus, self.v_max - 1e-9)  # below any untried action
+        a = self.greedy(s, pairs["q"])
+        best, held = pairs[a], pairs[state.best]
+        if not best.visits or best.q - held.q > self.laziness * (held.q - held.m):
+            state.best = a
+        change, state.v = abs(best.q - state.v), best.q
         return float(change)
 
     def sweep_one_state(self) -> None:
-        if self.states[self.cursor].visited:
+        state = self.states[self.cursor]
+        if state.first_visit:
             self.sweep_change = max(self.sweep_change, self.back_up(self.cursor))
-            self.sweep_top = max(self.sweep_top, self.states[self.cursor].v)
+            if state.v > self.sweep_top:
+                self.sweep_top, self.sweep_top_visit = state.v, state.last_visit
         self.cursor += 1
-        if self.cursor == len(self.states):
-            self.sweeping = self.sweep_change > SETTLED
-            self.top, self.cursor, self.sweep_change, self.sweep_top = self.sweep_top, 0, 0.0, 0.0
+        if self.cursor == self.n_states:
+            self.sweeping = not self.is_settled(self.sweep_change)
+            self.top, self.top_visit = self.sweep_top, self.sweep_top_visit
+            self.cursor, self.sweep_change, self.sweep_top = 0, 0.0, 0.0
+
+    def follow_best(self, s: int) -> None:
+        if self.policy[s] != self.states[s].best:
+            self.policy[s] = self.states[s].best
 
     def index_ranges(self) -> list[IndexRange]:
         return [
