@@ -27,7 +27,8 @@ LADDERS = {
     "double-q": (0.001, 1), "ucb-multistage": (0.001, 0.5), "ucb-multistage-adv": (0.001, 0.5),
     "ucbvi-gamma": (0.00005, 0.5), "q-learning": (0.0001, 0), "main": (0.25, 0),
     "delayed-q": (1, 0), "r-max": (1, 0), "mormax": (1, 0), "ucrl-gamma": (0.02, 0),
-    "mbie-eb": (0.01, 0), "psrl": (0.03125, 0),
+    "mbie-eb": (0.01, 0), "psrl": (0.03125, 0), "focus": (0.0001, 0), "optimistic-q": (0.002, 0),
+    "ucrl2": (0.001, 0),
 }  # fmt: skip
 
 

@@ -7,6 +7,7 @@ Runs are kept in results/NAME, so a second call only draws.
 
 import sys
 import time
+import tomllib
 from collections import defaultdict
 from pathlib import Path
 
@@ -18,6 +19,28 @@ from ucbq_gym.studies import plots
 from ucbq_gym.studies.tables import number
 
 ROOT = Path(__file__).parents[1]
+LEADERBOARD = ROOT / "experiments" / "leaderboard.toml"
+# The action-gap sum is close to (1 − γ) times the regret, and takes no policy evaluation.
+BUDGET = {"trials": 8, "tuning_seeds": 2, "measure": "action-gap"}
+
+
+def tuned_options(name):
+    """The agent's entries for `compare`, one for each MDP and γ. They are kept in a study file."""
+    if not uq.AGENTS[name].search_space:
+        return [name]
+    path = ROOT / "results" / "tuning" / f"{name}.toml"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        uq.tune(LEADERBOARD, name, out=path, **BUDGET)
+    return tomllib.loads(path.read_text(encoding="utf-8"))["agents"]
+
+
+def run(name):
+    out = ROOT / "results" / name
+    if name != "tuned":
+        return uq.compare(ROOT / "experiments" / f"{name}.toml", out=out, report=False)
+    agents = [entry for agent in uq.AGENTS for entry in tuned_options(agent)]
+    return uq.compare(LEADERBOARD, agents, out=out, report=False)
 
 
 def table(header, rows):
