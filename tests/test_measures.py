@@ -142,3 +142,8 @@ def test_a_forbidden_action_or_policy_raises_and_changes_nothing():
         envs.step(np.array([0, 2]))
     assert envs.unwrapped.np_random[0].bit_generator.state == before
     assert envs.step(np.array([0, 1]))[4]["action_gap"] == pytest.approx([1, 0])
+
+
+def test_a_tiny_gap_near_gamma_1_is_not_rounded_away():
+    env = uq.FiniteMDPEnv(uq.FiniteMDP(np.ones((1, 3, 1)), [[1, 1 - 1.7e-9, 0]]))
+    assert uq.simulate(env, [1], 1, gamma=0.999999).total_regret == pytest.approx(0.0017)

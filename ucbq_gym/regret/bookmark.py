@@ -7,7 +7,7 @@ observation, and enough of the env's insides to notice a step or reset by anyone
 import itertools
 import numbers
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, ValuesView
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +22,7 @@ from ucbq_gym.regret.stack import time_limits
 _ATTRIBUTE = "_ucbq_bookmark"
 _STREAM = 0x5A3  # sets simulate's own random numbers apart from the env's and the agent's
 _MAX_LEAVES, _MAX_DEPTH, _MAX_ENTRIES = 200, 4, 100_000
+_ORDERED = (list, tuple, deque, ValuesView)
 
 
 @dataclass
@@ -101,12 +102,8 @@ def _leaves(value: Any, depth: int) -> Iterator[Any]:
     elif depth and not isinstance(value, gym.Space | gym.envs.registration.EnvSpec):
         if isinstance(value, dict | list | tuple | deque | set):
             yield len(value)
-        if isinstance(value, list | tuple | deque):
-            parts = value
-        else:
-            is_object = not callable(value) and hasattr(value, "__dict__")
-            parts = (
-                value if isinstance(value, dict) else vars(value) if is_object else {}
-            ).values()
-        for part in itertools.islice(parts, _MAX_LEAVES):
+        elif not callable(value):
+            value = getattr(value, "__dict__", ())
+        parts = value.values() if isinstance(value, dict) else value
+        for part in itertools.islice(parts if isinstance(parts, _ORDERED) else (), _MAX_LEAVES):
             yield from _leaves(part, depth - 1)

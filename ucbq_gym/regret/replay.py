@@ -65,7 +65,7 @@ class Replayer:
         evaluator, n_rows, self._loading = self.evaluator, len(changes), 0.0
         if n_rows and len(evaluator.chain.x) > 2 * _MANY_ROWS:
             times = changes["step"]
-            n_policies = 1 + np.count_nonzero(times[1:] != times[:-1])
+            n_policies = 1 + int(np.count_nonzero(times[1:] != times[:-1]))
             if self._windows_pay(n_policies, n_rows) and self._in_windows(steps, changes, rows):
                 return self._loading
         outcome = PAUSED
@@ -108,9 +108,9 @@ class Replayer:
             pass
         self._failures = self._failures + 1 if outcome == STUCK else 0
         self._rest = 2**self._failures - 1
-        if outcome == STUCK and pattern:
+        if outcome == STUCK and isinstance(pattern, Pattern):
             pattern.row[:] = 0.0
-        return outcome == DONE
+        return bool(outcome == DONE)
 
     def _load(self, loop: F, example: tuple[Any, ...]) -> F:
         began = time.perf_counter()
@@ -190,7 +190,7 @@ def _replay_in_windows(
         while n_lanes < LANES:
             while index < len(changes) and changes[index].step < begin:
                 made = changes[index]
-                state, action = np.int64(made.state), np.int64(made.action)
+                state, action = int(np.int64(made.state)), int(np.int64(made.action))
                 set_choice(chain, window, n_lanes, state, action, rows[index])
                 index += 1
             begin = changes[index].step + 1 if index < len(changes) else len(steps)

@@ -27,7 +27,7 @@ class _Curves:
 
     def __get__(self, simulation: Any, owner: Any = None) -> dict[str, Floats]:
         if simulation is None:
-            raise AttributeError("curves")  # which tells `dataclass` that there is no default
+            return {}
         curves: dict[str, Floats] = simulation._measured
         mdp, name = simulation.mdp, "realised_average_regret"
         is_due = name not in curves and "action_gap" in curves and mdp is not None
@@ -71,7 +71,7 @@ class Simulation:
 
     measure: str
     steps: Ints
-    curves: _Curves = _Curves()
+    curves: dict[str, Floats]
     nonstationary_regret_estimate: float | None
     seconds: float
     compiled: bool
@@ -167,6 +167,9 @@ class Simulation:
         if "switches" in self._measured:
             facts["switches"] = f"{self.switches:,}"
         return {**facts, "agent": self.agent}
+
+
+Simulation.curves = _Curves()  # type: ignore[assignment]
 
 
 def _number(value: float) -> str:

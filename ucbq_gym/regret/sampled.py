@@ -121,7 +121,7 @@ class SampledMeter:
         indices = dict.fromkeys(["action", "epoch", "queue"], np.int32(0))
         return Sampler(
             status,
-            self._seeds.spawn(1)[0].generate_state(1, np.uint64),
+            self._seeds.spawn(1)[0].generate_state(1, np.uint64).astype(np.uint64),
             mdp.outcomes,
             self._sums,
             tracker.solution.action_gaps,
@@ -154,7 +154,7 @@ def _reach(sampler: Sampler, first: int) -> None:
     n_actions, mixed = sampler.gaps.shape[1], len(sampler.weights) > 0
     states[first].epoch, states[0].queue, done, found = status.epoch, first, 0, 1
     while done < found:
-        state, stays = np.int64(states[done].queue), 0.0
+        state, stays = int(np.int64(states[done].queue)), 0.0
         _take_row(sampler, state)
         least = 0 if mixed else np.int64(states[state].action)
         for action in range(least, n_actions if mixed else least + 1):
@@ -194,7 +194,7 @@ def _roll_out(sampler: Sampler, state: int) -> float:
     length = certain_steps + int(math.log(_uniform(sampler.stream)) / math.log(gamma))
     total, weight, taken, here = 0.0, 1.0, 0, np.uint32(state)
     while taken < length:
-        action = np.int64(sampler.states[here].action)
+        action = int(np.int64(sampler.states[here].action))
         if mixed:
             remaining = _uniform(sampler.stream)
             for other in range(n_actions):
@@ -274,12 +274,13 @@ def sample(sampler: Sampler, steps: Records, changes: Records, rows: Floats) -> 
     for index in range(status.step, len(steps) + 1):
         while change < len(changes) and changes[change].step < index:
             made = changes[change]
-            _change_row(sampler, np.int64(made.state), np.int64(made.action), rows[change])
+            state, action = int(np.int64(made.state)), int(np.int64(made.action))
+            _change_row(sampler, state, action, rows[change])
             change += 1
         if status.effort > MAX_EFFORT:
             status.step, status.change = index, change
             return False
         if index < len(steps) and steps[index].slot == status.slot:
-            _measure(sampler, np.int64(steps[index].state))
+            _measure(sampler, int(np.int64(steps[index].state)))
     status.step = status.change = 0
     return True

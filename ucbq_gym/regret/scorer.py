@@ -12,6 +12,7 @@ from ucbq_gym.agents.interface import PolicyReader, built_for
 from ucbq_gym.agents.outside import OutsideAgent, is_bare_policy
 from ucbq_gym.mdp.kernels import Spaces, layers, read_dynamics, read_spaces
 from ucbq_gym.mdp.model import FiniteMDP
+from ucbq_gym.mdp.outcomes import MAX_REWARD
 from ucbq_gym.mdp.solvers.policies import check_allowed
 from ucbq_gym.regret.audits import BATCH, DrawAudit, weigh
 from ucbq_gym.regret.tracker import ValueTracker
@@ -55,12 +56,9 @@ class Scorer:
         if agent is not None:
             _check_has_policy(agent)
         self.tracker = ValueTracker(mdp, _discount(agent, gamma))
-        solution, bounds = self.tracker.solution, getattr(agent, "reward_range", None)
+        solution = self.tracker.solution
         self._gaps = solution.action_gaps
-        is_known = np.shape(bounds) == (2,) and np.abs(bounds).max() < 1e100
-        self.verifier = Verifier(
-            mdp, spaces, solution.values, check_rewards, bounds if is_known else None
-        )
+        self.verifier = Verifier(mdp, spaces, solution.values, check_rewards, _reward_bounds(agent))
         if agent is not None:
             self.read_policy()
 
@@ -185,6 +183,11 @@ def _check_has_policy(agent: Any) -> None:
             "observation to its action or probabilities. For action gaps alone, use "
             "RegretWrapper(env, gamma=...)."
         )
+
+
+def _reward_bounds(agent: Any) -> Any:
+    bounds: Any = getattr(agent, "reward_range", None)
+    return bounds if np.shape(bounds) == (2,) and np.abs(bounds).max() < MAX_REWARD else None
 
 
 def _discount(agent: Any, gamma: float | None) -> float:

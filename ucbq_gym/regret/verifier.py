@@ -125,7 +125,7 @@ class Verifier:
         evidence = b""
         if not arrives.all():
             states, which = np.unique(outcomes.next_state[row], return_inverse=True)
-            merged = np.bincount(which, chances)
+            merged = np.bincount(which, chances).astype(float)
             evidence = weigh(merged[None], self._values[states][None], which[arrives][:1]).tobytes()
         return _Allowed(successor, evidence, float(mean))
 

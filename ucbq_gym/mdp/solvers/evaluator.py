@@ -114,7 +114,7 @@ class PolicyEvaluator:
         example = (self.chain, self.work, _NO_ACTIONS, _NO_WEIGHTS, self._differs)
         run = entry_point(specialise(follow, **METHODS[self.method]), *example)
         forms = (policy, _NO_WEIGHTS) if policy.ndim == 1 else (_NO_ACTIONS, policy)
-        return run(self.chain, self.work, *forms, self._differs)
+        return bool(run(self.chain, self.work, *forms, self._differs))
 
     def find_pattern(self) -> tuple[Pattern, int] | None:
         """Room for any policy's LU, and the multiplications that one takes; if it is sparse."""

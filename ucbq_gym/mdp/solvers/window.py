@@ -106,7 +106,7 @@ def close(chain: Chain, window: Window, is_solved: bool) -> None:
     """Empty the window. If it was solved, the chain takes on its last policy and solution."""
     status, n_actions = chain.status[0], chain.payoff.shape[1]
     for index in range(window.status[0].n_special):
-        state = np.int64(window.states[index])
+        state = int(np.int64(window.states[index]))
         window.special[state] = -1
         if is_solved:
             for action in range(n_actions):
@@ -175,7 +175,7 @@ def _sweep(chain: Chain, window: Window, x: Floats, y: Floats, is_pinned: bool) 
     """
     status, notes, worst = chain.status[0], window.notes, 0.0
     for index in range(window.status[0].n_special):
-        state = np.int64(window.states[index])
+        state = int(np.int64(window.states[index]))
         store(y, state, _special_row(chain, window, state, x))
     _sweep_rows(chain.rows, chain.b, window.special, x, y, notes)
     status.effort += 2 * len(chain.rows.value)
@@ -212,7 +212,7 @@ def by_sweeps(chain: Chain, window: Window, pattern: int) -> bool:
     # A lane whose policy pays nothing starts at 0, and so stays at exactly 0.
     pays, n_paying = spread(0.0), status.n_paying
     for index in range(window.status[0].n_special):
-        state = np.int64(window.states[index])
+        state = int(np.int64(window.states[index]))
         n_paying -= chain.b[state] != 0.0
         for action in range(n_actions):
             if window.is_used[index * n_actions + action] and chain.payoff[state, action] > 0.0:
@@ -278,7 +278,7 @@ def by_elimination(chain: Chain, window: Window, pattern: Pattern) -> bool:
         pattern.upper_offsets,
     )
     for index in range(len(x)):
-        state = np.int64(pattern.order[index])
+        state = int(np.int64(pattern.order[index]))
         constant = _scatter(chain, window, state, row)
         for place in range(pattern.lower_offsets[index], pattern.lower_offsets[index + 1]):
             earlier = pattern.lower[place]
