@@ -166,6 +166,13 @@ def test_a_map_from_a_file_draws_its_walls(tmp_path):
         make("GridWorld", map="maze.txt")
 
 
+def test_a_small_mdp_is_drawn_with_its_arrows():
+    env = make("RiverSwim", render_mode="rgb_array")
+    env.reset(seed=0)
+    colours = set(map(tuple, env.render().reshape(-1, 3).tolist()))
+    assert {(0, 114, 178), (230, 159, 0), (213, 94, 0)} <= colours  # both actions, and the mark
+
+
 def test_bad_input_changes_nothing():
     env, twin = make("Garnet"), make("Garnet")
     with pytest.raises(gym.error.ResetNeeded):

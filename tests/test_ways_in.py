@@ -52,6 +52,16 @@ def test_a_function_over_tuples_and_enums():
     assert pickle.loads(pickle.dumps(gambler(4))).actions == (1, 2)
 
 
+def test_a_function_may_pay_a_comparison_and_forbid_with_an_infinite_cost():
+    def step(left, spend):
+        yield 1, left - spend, np.inf if spend > left else spend == 0
+
+    mdp = uq.FiniteMDP.from_function(step, 2, [0, 1], costs=True)
+    assert mdp.solve(0.5).values == pytest.approx([-2, -1, -0.5]) and not mdp.action_mask[0, 1]
+    with pytest.raises(ValueError, match="lacks a reward, or terminated"):
+        uq.FiniteMDP.from_table({0: {0: [(1, 0, True)]}})
+
+
 def test_terminal_states_of_a_function_are_not_expanded():
     def step(cash, stake):
         return [(0.5, cash + stake, float(cash + stake == 4)), (0.5, cash - stake, 0)]
@@ -68,7 +78,6 @@ def test_terminal_states_of_a_function_are_not_expanded():
         (lambda s, a: (1, s, 0), r"(?s)1 is not \(probability.*step\(0, 'go'\)"),
         (lambda s, a: None, "gave no outcomes"),
         (lambda s, a: [(1, [s], 0)], "not hashable"),
-        (lambda s, a: [(1, s, True)], "reward or terminated"),
         (lambda s, a: [(1, s, False, 1.0)], "terminated before the reward"),
         (lambda s, a: [("1", s, 0)], "must be numbers"),
         (lambda s, a: [(0.7, s, 0)], "state 0, action 'go' sum to 0.7"),

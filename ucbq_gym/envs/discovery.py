@@ -76,7 +76,9 @@ class Discovered(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArg
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[int, dict[str, Any]]:
-        """The env gets `discover`'s seed, whatever is given here."""
+        """The env starts as with `discover`'s seed. This one only seeds draws after that."""
+        if seed is not None:
+            self._player.rng = np.random.default_rng(seed)
         state, info = self._player.reset(options)
         if state not in self._index or not (options or self.mdp.start[self._index[state]]):
             raise ValueError(f"The env was reset to {brief(state)}, not to its start. {_WRITE_IT}")
@@ -120,12 +122,12 @@ class _Player:
         # MiniGrid's prize shrinks with the steps taken, which no useful state records.
         self._minigrid = any(cls.__name__ == "MiniGridEnv" for cls in type(env.unwrapped).__mro__)
         self.timed = False  # whether that has been seen
-        self._rng = np.random.default_rng([seed, 1])
+        self.rng = np.random.default_rng([seed, 1])
 
     def reset(self, options: Any = None, seed: int | None = None) -> tuple[Hashable, Any]:
         obs, info = self.env.reset(seed=self.seed if seed is None else seed, options=options)
         # With the same draws after every reset, a random env would look deterministic.
-        self.env.unwrapped.np_random = self._rng
+        self.env.unwrapped.np_random = self.rng
         return self._identify(obs), info
 
     def step(self, action: int) -> tuple[_Result, bool, Any]:

@@ -78,7 +78,9 @@ def is_frame(table: Any) -> bool:
     if isinstance(table, list | tuple) and table:
         table = table[0]
     if isinstance(table, Mapping):
-        return _score(list(itertools.islice(table, 1000))) >= 3
+        key, first = next(iter(table.items()), (None, None))
+        flat = isinstance(first, list | np.ndarray) and len(first) > 0 and np.isscalar(first[0])
+        return (isinstance(key, str) and flat) or _score(list(itertools.islice(table, 1000))) >= 3
     return hasattr(type(table), "columns")
 
 

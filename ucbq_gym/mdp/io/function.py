@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import sys
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -70,7 +71,8 @@ class _Search:
                 for action in self._allowed(state):
                     a, before = known.setdefault(action, len(known)), len(rows)
                     for chance, successor, reward, ended in _outcomes(self._step, state, action):
-                        to = found.setdefault(successor, len(found)) if chance else s
+                        happens = chance and not math.isinf(reward)  # or the action is forbidden
+                        to = found.setdefault(successor, len(found)) if happens else s
                         rows.append((s, a, to, chance, reward, ended))
                         if not ended and to not in queued:
                             queued.add(to)
@@ -114,7 +116,8 @@ class _Search:
 
     def _unseen(self, state: Hashable, action: Hashable, seen: set[Hashable]) -> list[Hashable]:
         rows = itertools.islice(self._step(state, action), self._max_states)
-        return [row[1] for row in rows if row[1] not in seen and row[0] and not any(row[3:])]
+        new = (row for row in rows if row[1] not in seen)
+        return [row[1] for row in new if row[0] and not math.isinf(row[2]) and not any(row[3:])]
 
     def _allowed(self, state: Hashable) -> list[Hashable]:
         if state in self._terminal:

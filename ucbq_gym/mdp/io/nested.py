@@ -28,9 +28,7 @@ def read_outcome(entry: Any) -> Outcome:
     if not isinstance(entry, tuple | list | np.ndarray) or len(entry) not in (3, 4):
         raise ValueError(f"{brief(entry)} is not {FORM}")
     chance, successor, reward, ended = entry if len(entry) == 4 else (*entry, False)
-    if len(entry) == 3 and isinstance(reward, bool | np.bool_):
-        raise ValueError(f"the third of {brief(entry)} could be a reward or terminated; give both")
-    if type(ended) is not bool and not (np.ndim(ended) == 0 and ended in (0, 1)):
+    if type(ended) is not bool and not (np.ndim(ended) == 0 and ended in (0, 1, None)):
         raise ValueError(f"the fourth of {brief(entry)} must be True or False")
     if isinstance(reward, bool | np.bool_) and not isinstance(ended, bool | np.bool_):
         raise ValueError(f"{brief(entry)} seems to have terminated before the reward")
@@ -56,6 +54,8 @@ def parse(table: Any, mean_rewards: Any = None) -> Table:
                     mean = mean_rewards[state][action]
                     mean = mean.mean() if hasattr(mean, "mean") else mean
                     rows = [(chance, to, mean, ended) for chance, to, ended in rows]
+                if rows and _is_triple(rows[0]) and isinstance(rows[0][2], bool | np.bool_):
+                    raise ValueError(f"{brief(rows[0])} lacks a reward, or terminated; give both")
                 parsed[state][action] = [read_outcome(row) for row in rows]
             except (LookupError, TypeError, ValueError) as error:
                 raise ValueError(
@@ -163,5 +163,9 @@ def _is_hashable(label: Any) -> bool:
     return True
 
 
+def _is_triple(entry: Any) -> bool:
+    return isinstance(entry, tuple | list) and len(entry) == 3
+
+
 def _lacks_reward(entry: Any) -> bool:
-    return len(entry) == 3 and isinstance(entry[2], int | np.bool_) and entry[2] in (0, 1)
+    return _is_triple(entry) and isinstance(entry[2], int | np.bool_) and entry[2] in (0, 1)

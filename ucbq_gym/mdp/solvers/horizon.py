@@ -34,4 +34,4 @@ def solve(dynamics: Dynamics, gamma: float, horizon: int) -> Solution:
         values[step] = q_values[step].max(axis=1)
     gaps = values[:-1, :, None] - q_values
     gaps[gaps <= 8 * EPSILON * np.abs(values[:-1, :, None])] = 0.0
-    return Solution(values[:-1], q_values, gaps.argmin(axis=2), gaps)
+    return Solution(values[:-1], gaps.argmin(axis=2), gaps)

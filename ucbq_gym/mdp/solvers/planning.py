@@ -55,8 +55,7 @@ def solve(outcomes: Outcomes, n_actions: int, gamma: float) -> Solution:
     gaps = rewards.unit  # overwritten, since a large MDP has little memory to spare
     _replace_with_gaps(outcomes, gaps, gamma, values)
     gaps *= rewards.scale
-    values = rewards.restore(values, gamma)
-    return Solution(values, values[:, None] - gaps, gaps.argmin(axis=1), gaps)
+    return Solution(rewards.restore(values, gamma), gaps.argmin(axis=1), gaps)
 
 
 def _optimal_values(outcomes: Outcomes, rewards: Floats, gamma: float) -> Floats:

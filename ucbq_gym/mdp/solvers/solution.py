@@ -1,6 +1,7 @@
 """What the solvers return."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,6 @@ class Solution:
 
     Attributes:
         values: V*, shape ``(S,)``.
-        q_values: Q*, shape ``(S, A)``; −inf for forbidden actions.
         policy: the first optimal action of each state, shape ``(S,)``. With γ = 1 and no horizon
             it may be a later one, since the first can tie by putting off the end for ever.
         action_gaps: V* − Q*, shape ``(S, A)``; exactly 0 for optimal actions, and +inf for
@@ -38,10 +38,14 @@ class Solution:
     """
 
     values: Floats
-    q_values: Floats
     policy: Ints
     action_gaps: Floats
     _problem: Problem | None = None
+
+    @cached_property
+    def q_values(self) -> Floats:
+        """Q*, shape ``(S, A)``; −inf for forbidden actions."""
+        return self.values[..., None] - self.action_gaps  # on demand: runs do without it
 
     def __repr__(self) -> str:
         values, policy = self._first_step()

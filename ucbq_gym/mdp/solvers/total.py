@@ -90,7 +90,7 @@ def solve(dynamics: Dynamics, guess: Ints, names: Names) -> Solution:
     policy = np.where(settled, free.argmax(axis=1), policy)
     gaps[states, policy] = 0.0
     _refuse_swings(dynamics, gaps == 0, values < -1e-9 * sizes.max(), names)
-    return Solution(values, q_values, policy, gaps)
+    return Solution(values, policy, gaps)
 
 
 def _finite_policy(dynamics: Dynamics, may_rest: Flags, names: Names) -> tuple[Ints, Flags]:
