@@ -178,7 +178,7 @@ class Model:
                     f"The {self.names.state(traps[0])} is absorbing, but entering it does not end "
                     "the episode, so a run stays there for ever and gathers no more regret. If "
                     f"episodes end there, build the MDP with terminal="
-                    f"{brief([self.states[trap] for trap in traps])}. For a trap that is meant, "
+                    f"{brief([self.states[trap] for trap in traps])}. If it is intended, "
                     "pass terminal=[]."
                 )
 
