@@ -28,7 +28,8 @@ def is_policy(source: Any) -> bool:
     places = [p for p in parameters.values() if p.kind <= p.VAR_POSITIONAL]
     needs_more = any(p.default is p.empty for p in places[1:])
     takes_sizes = any(p.kind == p.VAR_POSITIONAL for p in places) or "n_actions" in parameters
-    return bool(places) and not needs_more and not takes_sizes
+    takes_gamma = len(places) > 1 and "gamma" in list(parameters)[2:]
+    return bool(places) and not (needs_more or takes_sizes or takes_gamma)
 
 
 def read_policy(
