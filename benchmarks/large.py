@@ -65,18 +65,21 @@ def in_wrapper(env, agent, steps):
 
 
 def timed(label, name, gamma, steps, how="exact", warm=True):
-    """CPU seconds and regret of one run."""
+    """The CPU seconds, regret and switches of one run."""
     env = gym.make(ENVS[label][0], **ENVS[label][1])
-    for count in [min(steps, 300)] * warm + [steps]:
-        agent = uq.make_agent(Cooling if name == "cooling" else name, env, gamma=gamma, seed=0)
+    kind = Cooling if name == "cooling" else name
+    # Warming up compiles the agent, and with one that switches at once, the solvers.
+    for each, count in [("q-learning", 50), (kind, 100)] * warm + [(kind, steps)]:
+        agent = uq.make_agent(each, env, gamma=gamma, seed=0)
         began = time.process_time()
         if how == "wrapper":
-            regret = in_wrapper(env, agent, count)
+            regret, switches = in_wrapper(env, agent, count), count
         else:
             checkpoints = 200 if count == steps else 1
             result = uq.simulate(env, agent, count, seed=0, measure=how, checkpoints=checkpoints)
             regret = result.total_regret if how == "exact" else None
-    return time.process_time() - began, regret
+            switches = result.switches
+    return time.process_time() - began, regret, switches
 
 
 def million_states(name):
@@ -98,9 +101,10 @@ def ask(checkout, function, *arguments, **variables):
 
 
 def side_by_side(before, *run):
-    (old, expected), (new, regret) = (ask(checkout, timed, *run) for checkout in (before, HERE))
-    assert abs(regret - expected) <= 1e-8 * expected, (run, regret, expected)
-    return old, new
+    """The time for each switch, since an agent whose rule has changed plays another run."""
+    old, new = (ask(checkout, timed, *run) for checkout in (before, HERE))
+    assert old[2] != new[2] or abs(new[1] - old[1]) <= 1e-8 * old[1], (run, old, new)
+    return old[0] / old[2], new[0] / new[2]
 
 
 def exact(before):
@@ -114,19 +118,20 @@ def exact(before):
     ]:
         for gamma in (0.9, 0.99):
             old, new = side_by_side(before, label, name, gamma, steps)
-            bare, _ = timed(label, name, gamma, steps, "action-gap")
+            bare, _, switches = timed(label, name, gamma, steps, "action-gap")
             gains.append(old / new)
-            figures = f"{old:.1f} s | {new:.1f} s | {old / new:.1f}× | {new / bare:.0f}×"
+            figures = f"{old * 1e6:.0f} µs | {new * 1e6:.0f} µs | {old / new:.1f}×"
+            figures += f" | {new * switches / bare:.0f}×"
             print(f"| {name}, {label} | {steps:,} | {gamma} | {figures} |", flush=True)
     print(f"\nGeometric mean: {np.exp(np.log(gains).mean()):.1f}×")
 
 
-def rewrites(before, steps=3000):
+def rewrites(before, steps=5000):
     print("\n| A new policy at every step | Before | Now |\n|---|---|---|")
     for label in ("rainy Taxi", "FrozenLake 8x8", "1,000-state Garnet"):
         for how, place in [("exact", "simulate"), ("wrapper", "RegretWrapper")]:
             old, new = side_by_side(before, label, "cooling", 0.99, steps, how)
-            print(f"| {label}, {place} | {steps / old:,.0f}/s | {steps / new:,.0f}/s |", flush=True)
+            print(f"| {label}, {place} | {1 / old:,.0f}/s | {1 / new:,.0f}/s |", flush=True)
 
 
 def first_use(before):

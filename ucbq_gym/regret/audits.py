@@ -5,6 +5,8 @@ chance. Evidence is never proof, so they warn, once, and the run goes on.
 """
 
 import math
+import struct
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -48,6 +50,30 @@ def weigh(chances: Floats, worth: Floats, drawn: Any) -> Floats:
     scores -= (scores * chances).sum(axis=2, keepdims=True)
     deviations = scores[:, np.arange(len(chances)), drawn]
     return np.vstack([deviations, (scores**2 * chances).sum(axis=2)]).T
+
+
+class Odds:
+    """`weigh` for a single row, of any length, that is drawn from again and again."""
+
+    __slots__ = ("_means", "_scale", "_variances")
+
+    def __init__(self, chances: list[float], worth: list[float]) -> None:
+        # Differences in worth near its rounding error are no evidence.
+        self._scale = 1 / max(max(worth) - min(worth), 1e-6 * abs(worth[0]), 1e-300)
+        self._means = likely, worthy = (
+            sum(map(mul, chances, chances)),
+            sum(map(mul, chances, worth)),
+        )
+        self._variances = (
+            sum([p * (p - likely) ** 2 for p in chances]),
+            sum(
+                [p * ((v - worthy) * self._scale) ** 2 for p, v in zip(chances, worth, strict=True)]
+            ),
+        )
+
+    def evidence(self, chance: float, worth: float) -> bytes:
+        likely, worthy = self._means
+        return struct.pack("4d", chance - likely, (worth - worthy) * self._scale, *self._variances)
 
 
 class RewardAudit:

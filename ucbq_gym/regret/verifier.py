@@ -1,6 +1,8 @@
 """Checking a real env's steps against the kernel that regret is computed from."""
 
 import math
+from collections import defaultdict
+from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from ucbq_gym._types import Floats
 from ucbq_gym._warn import warn
 from ucbq_gym.mdp.kernels import Spaces
 from ucbq_gym.mdp.model import FiniteMDP
-from ucbq_gym.regret.audits import BATCH, DrawAudit, RewardAudit, weigh
+from ucbq_gym.regret.audits import BATCH, DrawAudit, Odds, RewardAudit
 
 REMEMBERED = 100_000
 _CURE = (
@@ -52,6 +54,7 @@ class Verifier:
         self.n_steps = 0
         self.refusal: str | None = None
         self._allowed: dict[tuple[Any, ...], _Allowed] = {}
+        self._odds: dict[int, Odds] = {}
         self._worthless: dict[int, bool] = {}
         self._evidence: list[bytes] = []
         self._transitions = DrawAudit()
@@ -96,38 +99,42 @@ class Verifier:
     def _look_up(
         self, state: int, action: int, successor: int, terminated: bool, reward: float | None
     ) -> _Allowed:
-        mdp = self._mdp
-        outcomes, pair = mdp.outcomes, state * mdp.n_actions + action
-        row = slice(*outcomes.offsets[pair : pair + 2].tolist())
-        arrives = outcomes.next_state[row] == successor
-        matches = arrives & (outcomes.terminated[row] == terminated)
+        outcomes, pair = self._mdp.outcomes, state * self._mdp.n_actions + action
+        first, end = outcomes.offsets[pair : pair + 2].tolist()
+        arrivals = [first + i for i in (outcomes.next_state[first:end] == successor).nonzero()[0]]
+        matches = [entry for entry in arrivals if outcomes.terminated.item(entry) == terminated]
         # Array models end an episode by entering a state from which nothing more is paid.
-        if (arrives != matches).any() and self._is_worthless(successor):
-            matches = arrives
-        step = f"Playing {mdp.names.pair(state, action)} led to {mdp.names.state(successor)}"
-        rewards, chances = outcomes.reward[row][matches].tolist(), outcomes.probability[row]
-        slack = 1e-12 * max(map(abs, mdp.reward_range))
-        if not rewards:
+        if len(matches) < len(arrivals) and self._is_worthless(successor):
+            matches = arrivals
+        rewards = [outcomes.reward.item(entry) for entry in matches]
+        if not rewards or not (reward is None or self._is_among(reward, rewards)):
+            names = self._mdp.names
+            step = f"Playing {names.pair(state, action)} led to {names.state(successor)} with"
             self.refusal = (
-                f"{step} with terminated={terminated}, which the kernel rules out. {_CURE}"
-            )
-        elif reward is not None and not any(
-            math.isclose(reward, value, rel_tol=1.2e-7, abs_tol=slack) for value in rewards
-        ):
-            self.refusal = (
-                f"{step} with reward {reward}, but the kernel pays {brief(sorted(set(rewards)))}. "
+                f"{step} reward {reward}, but the kernel pays {brief(sorted(set(rewards)))}. "
                 f"{_CURE} Only if the kernel holds the means of noisy rewards, give that wrapper "
                 "check_rewards=False."
+                if rewards
+                else f"{step} terminated={terminated}, which the kernel rules out. {_CURE}"
             )
-        if self.refusal:
             raise ValueError(self.refusal)
-        mean = rewards[0] if len(rewards) == 1 else np.average(rewards, weights=chances[matches])
-        evidence = b""
-        if not arrives.all():
-            states, which = np.unique(outcomes.next_state[row], return_inverse=True)
-            merged = np.bincount(which, chances).astype(float)
-            evidence = weigh(merged[None], self._values[states][None], which[arrives][:1]).tobytes()
-        return _Allowed(successor, evidence, float(mean))
+        chances = [outcomes.probability.item(entry) for entry in matches]
+        mean = rewards[0] + sum(map(mul, chances, (r - rewards[0] for r in rewards))) / sum(chances)
+        if len(arrivals) == end - first:
+            return _Allowed(successor, b"", mean)
+        if (odds := self._odds.get(pair)) is None:
+            states, merged = outcomes.next_state[first:end].tolist(), defaultdict[int, float](float)
+            for other, chance in zip(states, outcomes.probability[first:end].tolist(), strict=True):
+                merged[other] += chance
+            odds = Odds(list(merged.values()), [self._values.item(other) for other in merged])
+            if len(self._odds) < REMEMBERED:
+                self._odds[pair] = odds
+        chance = sum(outcomes.probability.item(entry) for entry in arrivals)
+        return _Allowed(successor, odds.evidence(chance, self._values.item(successor)), mean)
+
+    def _is_among(self, reward: float, rewards: list[float]) -> bool:
+        slack = 1e-12 * max(map(abs, self._mdp.reward_range))
+        return any(math.isclose(reward, one, rel_tol=1.2e-7, abs_tol=slack) for one in rewards)
 
     def _is_worthless(self, state: int) -> bool:
         """Whether no policy is ever paid anything from this state on."""

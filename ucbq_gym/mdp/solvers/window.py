@@ -3,7 +3,8 @@
 They differ from the chain's policy in a few *special* states, whose rows are built for each lane
 from its action weights. All other rows are the chain's, so one pass over them serves all lanes.
 
-- Sweeps are the chain's, and stop on the same bound, once it holds in every lane.
+- Sweeps begin in place, which is faster, and end as the chain's do, once its bound holds in every
+  lane.
 - Elimination factors each lane's system afresh, on one pattern that has room for every policy.
   Its cost does not depend on how many rows changed. A sweep's residual certifies the result.
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from ucbq_gym._compile import inlined, records, subroutine
 from ucbq_gym._types import Flags, Floats, Indices, Records
-from ucbq_gym.mdp.solvers.chain import ROUNDING, Chain, Rows, is_hopeless, write_row
+from ucbq_gym.mdp.solvers.chain import MAX_SWEEPS, ROUNDING, Chain, Rows, is_hopeless, write_row
 from ucbq_gym.mdp.solvers.lanes import (
     LANES,
     Lanes,
@@ -34,7 +35,8 @@ from ucbq_gym.mdp.solvers.lanes import (
 )
 
 _TINY = 1e-100  # dropping these keeps denormal numbers, which are slow, from arising
-_LOW, _HIGH, _SIZE, _SHIFT, _NUMBER, _LAST, _RATE, _LEAP = range(8)  # the rows of `Window.notes`
+# The rows of `Window.notes`.
+_LOW, _HIGH, _SIZE, _SHIFT, _NUMBER, _LAST, _RATE, _LEAP, _OFFSET, _PULL = range(10)
 
 
 class Window(NamedTuple):
@@ -62,7 +64,7 @@ class Pattern(NamedTuple):
 
 def new_window(chain: Chain) -> Window:
     n_states, n_actions = chain.payoff.shape
-    notes = np.zeros((8, LANES))
+    notes = np.zeros((10, LANES))
     notes[_NUMBER] = np.arange(LANES)
     most_sweeps = int(np.clip(2e9 / max(len(chain.rows.value), 1), 150, 1500))
     return Window(
@@ -148,36 +150,42 @@ def _special_row(chain: Chain, window: Window, state: int, x: Floats) -> Lanes:
 
 @subroutine
 def _sweep_rows(
-    rows: Rows, b: Floats, special: Indices, x: Floats, y: Floats, notes: Floats
+    rows: Rows, b: Floats, special: Indices, x: Floats, y: Floats, new: Floats, notes: Floats
 ) -> None:
-    """y = b + γPx but for the special rows, which are done. Note the bounds of y − x."""
+    """new = b + γPx − offset, given the special rows in y. Note the bounds of new − x."""
     low, high, size = spread(1e300), spread(-1e300), spread(0.0)
+    first = offset = load(notes, _OFFSET)
+    pull = load(notes, _PULL)
     for state in range(np.uint64(len(b))):
         if special[state] < 0:
             total = spread(b[state])
             for entry in range(rows.begin[state], rows.end[state]):
                 total = multiply_add(rows.value[entry], load(x, rows.column[entry]), total)
-            store(y, state, total)
+            total = subtract(total, offset)
         else:
-            total = load(y, state)
+            total = subtract(load(y, state), first)
         error = subtract(total, load(x, state))
+        store(new, state, total)
+        offset = multiply_add(pull, error, offset)
         low, high, size = least(low, error), greatest(high, error), greatest(size, total)
     store(notes, _LOW, low)
     store(notes, _HIGH, high)
     store(notes, _SIZE, size)
+    store(notes, _OFFSET, offset)
 
 
 @subroutine
-def _sweep(chain: Chain, window: Window, x: Floats, y: Floats, is_pinned: bool) -> float:
-    """y = b + γPx. Note each lane's shift, and return the worst error over what is allowed.
-
-    Unless x ``is_pinned``, the part of the residual that a shift removes is no error.
+def _sweep(
+    chain: Chain, window: Window, x: Floats, y: Floats, new: Floats, is_pinned: bool
+) -> float:
+    """Sweep from x into ``new``, which is x or the scratch y. Note each lane's shift, and return
+    the worst error over what is allowed. Unless x ``is_pinned``, what a shift removes is no error.
     """
     status, notes, worst = chain.status[0], window.notes, 0.0
     for index in range(window.status[0].n_special):
         state = int(np.int64(window.states[index]))
         store(y, state, _special_row(chain, window, state, x))
-    _sweep_rows(chain.rows, chain.b, window.special, x, y, notes)
+    _sweep_rows(chain.rows, chain.b, window.special, x, y, new, notes)
     status.effort += 2 * len(chain.rows.value)
     for lane in range(LANES):
         low, high = notes[_LOW, lane], notes[_HIGH, lane]
@@ -186,6 +194,24 @@ def _sweep(chain: Chain, window: Window, x: Floats, y: Floats, is_pinned: bool) 
         goal = max(status.tolerance, ROUNDING * notes[_SIZE, lane])
         worst = max(worst, max(high - middle, middle - low) / goal)
     return worst
+
+
+@inlined
+def _relax(chain: Chain, window: Window) -> None:
+    """Gauss-Seidel sweeps, for as long as they gain quickly. They certify nothing.
+
+    They would turn the constant mode, which is slow but harmless, into one that no shift removes.
+    So γ times the rise in x's mean is taken off as they go, which changes x by a constant only.
+    """
+    status, x, earlier = chain.status[0], window.x, 1e300
+    store(window.notes, _PULL, 0.0 if status.terminates else status.gamma / len(x))
+    for sweep in range(MAX_SWEEPS):
+        error = _sweep(chain, window, x, window.y, x, status.terminates)
+        if error <= 3.0 or (sweep % 4 == 0 and error > 0.4 * earlier):
+            break
+        earlier = error if sweep % 4 == 0 else earlier
+    store(window.notes, _PULL, 0.0)
+    store(window.notes, _OFFSET, 0.0)
 
 
 @inlined
@@ -220,10 +246,11 @@ def by_sweeps(chain: Chain, window: Window, pattern: int) -> bool:
     pays = greatest(pays, float(n_paying))
     for state in range(len(x)):
         store(x, state, if_greater(pays, 0.0, chain.x[state]))
+    _relax(chain, window)
     store(window.notes, _LAST, 0.0)
     earlier, most = 1e300, window.status[0].most_sweeps
     for sweep in range(most):
-        error = _sweep(chain, window, x, y, status.terminates)
+        error = _sweep(chain, window, x, y, y, status.terminates)
         if error <= 1.0:
             for state in range(len(x)):
                 shifted = multiply_add(1.0, load(y, state), load(window.notes, _SHIFT))
@@ -302,4 +329,4 @@ def by_elimination(chain: Chain, window: Window, pattern: Pattern) -> bool:
         store(x, pattern.order[index], if_greater(total, _TINY, total))
     chain.status[0].effort += 20 * len(upper)
     is_pinned = len(x) > 0  # True, but not as a constant, for which `_sweep` would compile again
-    return _sweep(chain, window, x, window.y, is_pinned) <= 1.0
+    return _sweep(chain, window, x, window.y, window.y, is_pinned) <= 1.0
