@@ -8,6 +8,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import own_agents
 import pytest
 from reference import random_mdp
 
@@ -17,7 +18,7 @@ DATA = Path(__file__).parent / "data"
 RECORDED = json.loads((DATA / "recorded_runs.json").read_text())
 SAMPLES = [
     (version, *line.split())
-    for version in ("v1",)
+    for version in ("v1", "v2")
     for line in (DATA / version / "agents.txt").read_text().splitlines()
     if (version, line.split()[0]) != ("v1", "adaptive-q")  # its rule was another: test_adaptive_q
 ]
@@ -25,7 +26,9 @@ SAMPLES = [
 
 @pytest.mark.parametrize(("version", "name", "regret"), SAMPLES)
 def test_files_of_every_version_open_and_resume(version, name, regret):
-    agent = uq.load_agent(DATA / version / "agents" / f"{name}.npz")
+    agent = uq.load_agent(
+        DATA / version / "agents" / f"{name}.npz", getattr(own_agents, name, None)
+    )
     result = uq.simulate(gym.make("ucbq/Chain-v0"), agent, 500, seed=1)
     assert result.total_regret == pytest.approx(float(regret), rel=1e-9)
 

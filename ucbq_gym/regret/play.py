@@ -17,7 +17,7 @@ from ucbq_gym.regret.log import LOG_STEPS, Log, new_log
 
 # Compiled code is left about this often, so that Python sees Ctrl-C.
 _SLICE_SECONDS = 0.02
-_SWITCHING_STATES = 100_000  # a switch in a large MDP may have cost a plan
+_SWITCHING_STATES = 100_000  # until timed, each switch is feared to cost a plan over all states
 
 
 class World(NamedTuple):
@@ -59,7 +59,7 @@ class Player:
         while not is_over:
             hooks, began, before = stepper.enter(), time.perf_counter(), taken
             try:
-                taken, is_over = self._play(
+                taken, is_over, spare_switches = self._play(
                     hooks, self.world, self.log, taken, n_steps, self._slice, self._switches
                 )
             except Exception as error:
@@ -67,8 +67,10 @@ class Player:
                 raise
             finally:
                 stepper.leave()
-            pace = (taken - before) * _SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
-            self._slice = max(1, min(4 * self._slice, int(pace), LOG_STEPS))
+            room = _SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
+            self._slice = max(1, min(4 * self._slice, int((taken - before) * room), LOG_STEPS))
+            if spare_switches == 0:
+                self._switches = max(1, min(int(self._switches * min(room, 2)), LOG_STEPS))
         if stepper.has_failed():
             stepper.fail(f"At step {self._step():,} of the run")
         self._done += taken
@@ -87,8 +89,8 @@ def _draw(world: World) -> float:
 @compiled
 def _play(
     hooks: Hooks, world: World, log: Log, done: int, wanted: int, most: int, most_switches: int
-) -> tuple[int, bool]:
-    """Add steps to the log's first ``done``. Return its length, and whether that is final."""
+) -> tuple[int, bool, int]:
+    """Extend a log of ``done`` steps. Return its length, if it is over, and switches left."""
     env, agent, logged, outcomes = world.status[0], hooks.status[0], log.status[0], world.outcomes
     state, n_changes = env.state, logged.n_changes if done else 0
     logged.n_steps, logged.n_changes = done, n_changes
@@ -135,4 +137,4 @@ def _play(
         most_switches -= n_changed > 0
         if n_changes > most_changes or most_switches == 0 or has_grown(hooks):
             break
-    return done, done == wanted or n_changes > most_changes or agent.fault != 0
+    return done, done == wanted or n_changes > most_changes or agent.fault != 0, most_switches

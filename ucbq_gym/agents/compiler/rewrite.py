@@ -20,6 +20,7 @@ from ucbq_gym.agents.compiler.errors import Refusal, explain
 from ucbq_gym.agents.compiler.lowering import SLOT, CheckedLower, Self
 from ucbq_gym.agents.compiler.source import Method, Property, Unsupported
 
+_OWN = "$ucbq"  # begins the names of the variables that this pass adds
 _DESCRIPTIVE = ("shape", "size", "ndim", "dtype")
 
 
@@ -73,7 +74,7 @@ class _Rewriter:
         return kind if isinstance(kind, Self) else None
 
     def hold(self, value: Any) -> Any:
-        variable = ir.Var(self.scope, ir_utils.mk_unique_var("$ucbq"), self.loc)
+        variable = ir.Var(self.scope, ir_utils.mk_unique_var(_OWN), self.loc)
         self.body.append(ir.Assign(value, variable, self.loc))
         return variable
 
@@ -170,6 +171,8 @@ class _Rewriter:
             origin = self.origin(variable)
             if variable is target or isinstance(statement, ir.Del):
                 continue
+            if origin.startswith("$") and not self.definitions[origin] and _OWN not in origin:
+                raise Refusal("Numba mishandles this `:=`. Assign on a line of its own.")
             if origin in self.policies:
                 self.log(statement, variable, self.policies[origin])
             elif origin in self.optional and self.needs_value(statement):
@@ -180,8 +183,9 @@ class _Rewriter:
         if _is_op(statement, "binop"):
             return statement.value.fn.__name__ not in ("is_", "is_not")
         if _is_op(statement, "call"):
-            is_known = statement.value.func.name in self.definitions
-            return is_known  # the others are `store`, which takes None
+            return bool(
+                self.definitions[statement.value.func.name]
+            )  # else `store`, which takes None
         return not _is(statement, ir.Var)
 
     def log(self, statement: Any, policy: Any, agent: Any) -> None:
