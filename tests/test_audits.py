@@ -67,6 +67,14 @@ def test_a_wrapper_that_only_changes_probabilities_is_noticed():
         uq.simulate(env, rng.integers(4, size=16), 3000, seed=0)
 
 
+@pytest.mark.parametrize(
+    "wrap", [wrappers.NormalizeReward, lambda env: wrappers.StickyAction(env, 0.25)]
+)
+def test_wrappers_with_a_memory_are_named_at_once(wrap):
+    with pytest.warns(UserWarning, match="depend on its past"):
+        uq.RegretWrapper(wrap(gym.make("ucbq/Chain-v0")), gamma=0.9, check_rewards=False)
+
+
 class Untruthful:
     """Says that it plays ``stated`` in every state, and plays ``played``."""
 
@@ -107,6 +115,14 @@ def test_an_agent_with_other_spaces_is_refused():
     agent.action_space = gym.spaces.Discrete(2)
     with pytest.raises(ValueError, match="counted from 1"):
         uq.RegretWrapper(gym.make("ucbq/RiverSwim-v0"), agent)
+
+
+def test_an_agent_that_counts_from_elsewhere_is_warned_of():
+    class Own(Untruthful, uq.Agent):
+        observation_start = 1
+
+    with pytest.warns(UserWarning, match="counted from 1"):
+        uq.RegretWrapper(gym.make("ucbq/RiverSwim-v0"), Own([0.5, 0.5], [0.5, 0.5]))
 
 
 class Ward(gym.Env):

@@ -2,6 +2,7 @@
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from reference import dense_of, gym_loop, optimal_q, policy_values, random_mdp
 from test_outside_envs import Corridor
@@ -24,6 +25,7 @@ def regrets_of(policy):
         (ACTIONS, ACTIONS),
         (ACTIONS.tolist(), ACTIONS),
         (CHANCES, CHANCES),
+        (dict(enumerate(ACTIONS.tolist())), ACTIONS),
         (lambda obs: ACTIONS[obs], ACTIONS),
         (lambda obs: ACTIONS[[obs]], ACTIONS),
         (lambda obs: CHANCES[None, obs].astype(np.float32), CHANCES),
@@ -118,6 +120,7 @@ def test_an_array_is_scored_as_it_stands():
         (lambda obs: 3, "from 0 to 2"),
         (lambda obs: CHANCES[0] if obs else 1, "same form"),
         (lambda obs, rng=np.random.default_rng(0): rng.choice(3, p=[0.9, 0.1, 0]), "at random"),  # noqa: B008
+        (pd.Series(ACTIONS)[::-1], "env's order"),
         (np.zeros(5), "another size"),
         (type("Model", (), {"policy": lambda self: 0})(), "OutsideAgent"),
     ],

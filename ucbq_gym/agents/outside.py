@@ -1,14 +1,14 @@
 """Policies of other libraries, as agents that can be scored."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import VectorEnv
 from numpy.typing import NDArray
 
-from ucbq_gym._checks import check_choice, check_flag, check_gamma, check_index, check_seed
+from ucbq_gym._checks import brief, check_choice, check_flag, check_gamma, check_index, check_seed
 from ucbq_gym._types import AnyEnv
 from ucbq_gym.mdp.kernels import read_spaces
 from ucbq_gym.mdp.solvers.policies import check_policy, tabulate
@@ -26,8 +26,8 @@ class OutsideAgent:
     steps, and a function that has changed unannounced is an error.
 
     Args:
-        policy: ``(S,)`` actions or ``(S, A)`` probabilities, counted from 0; or a function from
-            one of the env's observations to one of its actions, or to ``A`` probabilities.
+        policy: ``(S,)`` actions or ``(S, A)`` probabilities, counted from 0; or a function or dict
+            from one of the env's observations to one of its actions, or to ``A`` probabilities.
         env: the env or vector env that it acts in.
         reread: "fixed" if the function does not change between calls of `refresh`; "always" to ask
             it at every step; "never" to keep its present answers whatever it does; or a function
@@ -59,10 +59,12 @@ class OutsideAgent:
         if not callable(reread):
             check_choice("reread", reread, ["fixed", "always", "never"])
         self._reread, self._batched = reread, check_flag("batched", batched)
+        policy = policy.get if isinstance(policy, Mapping) else policy
         self._source, self._reads = policy, 0
         if callable(policy):
             self._read(check_repeatable=True)
         else:
+            _check_order(policy)
             checked = check_policy(policy, *self.spaces[:2])
             self._table = checked if reread == "never" else policy
 
@@ -130,10 +132,20 @@ class OutsideAgent:
         )
 
 
+def _check_order(table: Any) -> None:
+    """A pandas table is read by position, so its labels must not say otherwise."""
+    for labels in getattr(table, "axes", ()):
+        if list(labels) != list(range(len(labels))):
+            raise ValueError(
+                f"The policy is labelled {brief(list(labels))}, not 0, 1, 2, ... Put its rows and "
+                "columns in the env's order, as with .loc[states], and pass its .to_numpy()."
+            )
+
+
 def is_bare_policy(agent: Any) -> bool:
-    """Whether this is a policy array or function with no agent around it."""
+    """Whether this is a policy array, dict or function with no agent around it."""
     if isinstance(agent, list | tuple):
         return bool(agent) and isinstance(agent[0], numbers.Real | list | tuple | np.ndarray)
     if isinstance(agent, type) or hasattr(agent, "policy") or hasattr(agent, "observe"):
         return False
-    return callable(agent) or hasattr(agent, "__array__")
+    return callable(agent) or isinstance(agent, Mapping) or hasattr(agent, "__array__")

@@ -31,8 +31,9 @@ from ucbq_gym.regret.tracker import ValueTracker
 Z_95 = 1.959964
 # Each e-fold of time, and of regret as predicted, gets this many steps of rollouts.
 BUDGET_FLOOR, BUDGET_PER_RUN_STEP, BUDGET_PER_PAST_STEP = 1e5, 0.2, 1.0
+BUDGET_SAVED = 4.0  # or what is left of this many for each step so far, if that is more
 MIN_ROLLOUTS = 20
-AMPLE_ROLLOUTS, PRECISION = 4000, 0.009  # more are made only while the interval is wider than this
+AMPLE_ROLLOUTS, PRECISION = 5000, 0.009  # more are made only while the interval is wider than this
 FEW_ROLLOUTS = 10  # say nothing of the variance
 _CACHED_OUTCOMES = 100_000  # about what a processor's cache holds
 
@@ -112,7 +113,7 @@ class SampledMeter:
             slot=slot,
             step_cost=step_cost * (2.0 if len(mdp.outcomes.reward) > _CACHED_OUTCOMES else 1.0),
             epoch_steps=100 + 8 * len(mdp.outcomes.reward) // (1 if mixed else mdp.n_actions),
-            **dict.fromkeys(["step", "change", "time", "epoch", "epoch_left"], 0),
+            **dict.fromkeys(["step", "change", "elapsed", "time", "epoch", "epoch_left"], 0),
             **dict.fromkeys(["n_rollouts", "rollout_steps", "effort"], 0),
             **dict.fromkeys(["squares", "recent", "predicted", "worst"], 0.0),
             **dict.fromkeys(["width", "to_draw", "after_draw", "last"], 0.0),
@@ -219,9 +220,11 @@ def _roll_out(sampler: Sampler, state: int) -> float:
 def _open_stratum(status: Records, stream: Stream) -> None:
     """Choose the next stratum's width, and the point in it to roll out from."""
     cost = (status.rollout_steps + 2.0 * status.certain_steps) / (status.n_rollouts + 1)
-    affordable = (status.budget + BUDGET_PER_PAST_STEP * status.time) / (cost * status.step_cost)
-    allowed = PRECISION * (status.certain + status.sampled) + 1e-100
-    for_noise = AMPLE_ROLLOUTS * max(1.0, Z_95**2 * status.variance / allowed**2)
+    saved = BUDGET_SAVED * status.elapsed - status.rollout_steps * status.step_cost
+    budget = status.budget + max(BUDGET_PER_PAST_STEP * status.time, saved)
+    affordable = budget / (cost * status.step_cost)
+    allowed = PRECISION * (status.certain + status.sampled) + 1e-50
+    for_noise = AMPLE_ROLLOUTS * max(1.0, Z_95**2 * status.variance / allowed**2) ** 2
     for_unseen = 2 * status.worst * (status.time + status.head_start) / allowed
     status.width = 1 / max(min(affordable, max(for_noise, for_unseen)), MIN_ROLLOUTS)
     point = _uniform(stream) * status.width
@@ -232,6 +235,7 @@ def _open_stratum(status: Records, stream: Stream) -> None:
 @inlined
 def _measure(sampler: Sampler, state: int) -> None:
     status, entry = sampler.status[0], sampler.states[np.uint32(state)]
+    status.elapsed += 1
     status.epoch_left -= 1
     if status.epoch_left < 0:  # forget what only earlier policies could reach
         status.epoch, status.epoch_left = status.epoch % 2**30 + 1, status.epoch_steps

@@ -8,6 +8,7 @@ import numpy as np
 from ucbq_gym._checks import brief, check_flag, check_gamma, check_index
 from ucbq_gym._types import AnyEnv
 from ucbq_gym._warn import warn
+from ucbq_gym.agents.base import Agent
 from ucbq_gym.agents.interface import PolicyReader, built_for
 from ucbq_gym.agents.outside import OutsideAgent, is_bare_policy
 from ucbq_gym.mdp.kernels import Spaces, layers, read_dynamics, read_spaces
@@ -17,6 +18,8 @@ from ucbq_gym.mdp.solvers.policies import check_allowed
 from ucbq_gym.regret.audits import BATCH, DrawAudit, weigh
 from ucbq_gym.regret.tracker import ValueTracker
 from ucbq_gym.regret.verifier import REMEMBERED, Verifier
+
+_CHANGE_THE_KERNEL = ("StickyAction", "NormalizeReward")
 
 
 class Scorer:
@@ -37,7 +40,9 @@ class Scorer:
     ) -> None:
         agent = OutsideAgent(agent, env) if is_bare_policy(agent) else agent
         spaces = check_fit(env, agent)
-        mdp = read_dynamics(env) if mdp is None else mdp
+        if mdp is None:
+            mdp = read_dynamics(env)
+            _warn_of_wrappers(env)
         if not isinstance(mdp, FiniteMDP):
             raise ValueError(f"mdp must be a FiniteMDP, got {brief(mdp)}.")
         if (mdp.n_states, mdp.n_actions) != spaces[:2]:
@@ -171,12 +176,34 @@ def check_fit(env: AnyEnv, agent: Any) -> Spaces:
             f"The agent was built for {own.describe()}, but the env has {spaces.describe()}. "
             "Build it for this env, as make_agent(name, env, ...) and from_env(env, ...) do."
         )
+    # An agent with its own `act` may allow for the difference, so this is no proof of a fault.
+    if own is None and isinstance(agent, Agent):
+        own = Spaces(*(getattr(agent, *field) for field in spaces._asdict().items()))
+        if own != spaces:
+            warn(
+                f"The agent was built for {own.describe()}, but the env has {spaces.describe()}. "
+                "Regret is right only if `act` follows `policy`, whose states and actions count "
+                "from the env's first. from_env(env, ...) sets observation_start and action_start."
+            )
     return spaces
+
+
+def _warn_of_wrappers(env: AnyEnv) -> None:
+    """Name those that surely leave the kernel beneath them, which statistics show only slowly."""
+    for layer in layers(env):
+        if hasattr(layer, "mdp") or hasattr(layer, "P"):
+            return
+        if (name := type(layer).__name__) in _CHANGE_THE_KERNEL:
+            warn(
+                f"{name} makes the env depend on its past, so it does not follow the kernel "
+                "beneath it, and regret from that kernel is wrong. Leave the wrapper out, or "
+                "simulate with measure='reward'."
+            )
 
 
 def _check_has_policy(agent: Any) -> None:
     policy = getattr(agent, "policy", None)
-    if policy is None or callable(policy):
+    if policy is None or callable(policy) or isinstance(agent, type):
         raise ValueError(
             f"{brief(agent)} has no `policy` array, which regret needs. For an agent of another "
             "library, pass OutsideAgent(function, env, gamma=...), with a function from an "

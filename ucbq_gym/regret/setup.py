@@ -8,7 +8,7 @@ from ucbq_gym._checks import brief
 from ucbq_gym._types import AnyEnv
 from ucbq_gym.agents.interface import runs_compiled
 from ucbq_gym.agents.outside import OutsideAgent, is_bare_policy
-from ucbq_gym.mdp.kernels import NoKernelError, layers, read_dynamics
+from ucbq_gym.mdp.kernels import NoKernelError, layers, read_dynamics, read_spaces
 from ucbq_gym.mdp.model import FiniteMDP
 from ucbq_gym.regret.bookmark import find_bookmark
 from ucbq_gym.regret.drivers import CompiledDriver, Driver, PythonDriver
@@ -34,7 +34,9 @@ def set_up(env: AnyEnv, agent: Any, seed: int | None, gamma: float | None, score
             f"An agent needs `act` and `observe` methods, got {brief(agent)}. Build one with "
             "make_agent(name, env, gamma=...), or for another library's, OutsideAgent."
         )
-    check_fit(env, agent)
+    read_spaces(env)  # refuses what is no single, discrete env
+    if not scored:
+        check_fit(env, agent)
     bookmark = find_bookmark(env, seed)
     if is_bare:
         agent.rng = bookmark.rng = bookmark.rng or agent.rng
@@ -61,19 +63,16 @@ def set_up(env: AnyEnv, agent: Any, seed: int | None, gamma: float | None, score
 def _make_scorer(
     env: AnyEnv, agent: Any, gamma: float | None, wrapper: RegretWrapper | None
 ) -> Scorer:
+    check_rewards = True
+    if wrapper is not None:  # whose `mdp` the scorer finds, as it would any other
+        own = wrapper._scorer
+        if gamma is not None and gamma != own.tracker.gamma:
+            raise ValueError(
+                f"gamma={brief(gamma)} differs from the RegretWrapper's {own.tracker.gamma}. Give "
+                "both the same."
+            )
+        gamma, check_rewards = own.tracker.gamma, own.verifier.check_rewards
     try:
-        mdp = read_dynamics(env)  # which finds a wrapper's `mdp` too
+        return Scorer(env, agent, gamma, None, check_rewards)
     except NoKernelError as error:
-        raise NoKernelError(
-            f"{error} With simulate, mdp= goes to a RegretWrapper around the env, and "
-            "measure='reward' needs no kernel."
-        ) from None
-    if wrapper is None:
-        return Scorer(env, agent, gamma, mdp, check_rewards=True)
-    own = wrapper._scorer
-    if gamma is not None and gamma != own.tracker.gamma:
-        raise ValueError(
-            f"gamma={brief(gamma)} differs from the RegretWrapper's {own.tracker.gamma}. Give both "
-            "the same."
-        )
-    return Scorer(env, agent, own.tracker.gamma, mdp, own.verifier.check_rewards)
+        raise NoKernelError(f"{error} measure='reward' needs no kernel.") from None
