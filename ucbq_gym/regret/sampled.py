@@ -30,7 +30,7 @@ from ucbq_gym.regret.tracker import ValueTracker
 
 Z_95 = 1.959964
 # Each e-fold of time, and of regret as predicted, gets this many steps of rollouts.
-BUDGET_FLOOR, BUDGET_PER_RUN_STEP, BUDGET_PER_PAST_STEP = 1e5, 0.2, 1.0
+BUDGET_FLOOR, BUDGET_PER_RUN_STEP, BUDGET_PER_PAST_STEP = 1e5, 0.3, 1.0
 BUDGET_SAVED = 4.0  # or what is left of this many for each step so far, if that is more
 MIN_ROLLOUTS = 20
 AMPLE_ROLLOUTS, PRECISION = 5000, 0.009  # more are made only while the interval is wider than this
