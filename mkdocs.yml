@@ -63,7 +63,6 @@ plugins:
           options:
             extensions: [docs/docstrings.py]
             filters: ["!^_"]
-            inherited_members: true
             members_order: source
             merge_init_into_class: true
             separate_signature: true

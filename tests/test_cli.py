@@ -128,7 +128,8 @@ def test_train_saves_a_users_agent_even_when_stopped(ucbq, monkeypatch):
     assert code == 130 and "a-stopped.npz" in err and Path("a.npz").stat().st_size == 17
     resume = ["train", "Chain", "--steps", 0, "--load", "a-stopped.npz"]
     assert "--agent module:Name" in ucbq(*resume)[2]
-    assert ucbq(*resume, "--agent", "study_agents:Fixed")[1].count("reset") == 5
+    assert ucbq(*resume, "--agent", "study_agents:Fixed(action=1)")[1].count("reset") == 5
+    assert "action=1" in ucbq(*resume, "--agent", "study_agents:Fixed(action=0)")[2]
 
 
 @pytest.mark.parametrize("fault", [EOFError(), MemoryError(), KeyError("x" * 9999)])

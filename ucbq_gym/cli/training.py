@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import gymnasium as gym
+import numpy as np
 import typer
 
-from ucbq_gym._checks import check_choice, check_count, check_gamma
+from ucbq_gym._checks import brief, check_choice, check_count, check_gamma
 from ucbq_gym._output import write_csv
 from ucbq_gym._types import AnyEnv
 from ucbq_gym.agents.building import option_defaults
+from ucbq_gym.agents.interface import options_used
 from ucbq_gym.agents.loading import load_agent
 from ucbq_gym.agents.registry import find_agent, make_agent
 from ucbq_gym.cli import policies
@@ -119,8 +121,6 @@ def _build(
 
 def _resume(path: Path, text: str | None, gamma: float | None, env: AnyEnv) -> tuple[str, Any]:
     entry = None if text is None else read_entry(text, "agent")
-    if entry and entry.options:
-        raise ValueError(f"{path} holds the agent's options. With --load, give only its name.")
     try:
         agent = load_agent(path, find_agent(entry.source)) if entry else load_agent(path)
     except ValueError as error:
@@ -128,6 +128,11 @@ def _resume(path: Path, text: str | None, gamma: float | None, env: AnyEnv) -> t
             cure = "leave out --agent" if "built-in" in str(error) else "give --agent module:Name"
             error.add_note(f"On the command line, {cure}.")
         raise
+    for name, value in entry.options.items() if entry else ():
+        if not np.array_equal(saved := options_used(agent).get(name), value):
+            raise ValueError(
+                f"{path} was trained with {name}={brief(saved)}. Leave that option out."
+            )
     if gamma not in (None, agent.gamma):
         raise ValueError(f"{path} was trained with gamma = {agent.gamma:g}. Leave out --gamma.")
     sizes = read_spaces(env)[:2]
