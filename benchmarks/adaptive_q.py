@@ -1,42 +1,42 @@
-"""AdaptiveQ beside slow-switch, Q-learning and MBIE-EB, and with each of its parts taken out.
+"""AdaptiveQ beside the best tuned model-based agent, with wide reward ranges, and in parts.
 
-    pip install '.[tune]' && python benchmarks/adaptive_q.py
+    pip install '.[tune]' && python experiments/run.py tuned
+    python benchmarks/adaptive_q.py [tuned | range | parts]
 
 Runs are kept in results/adaptive-q, so a second call only prints.
 """
 
-import tomllib
+import json
+import sys
 from pathlib import Path
 
 import numpy as np
+from held_out import held_out
+from lock_in import FIRST_TEN, added_later, built_in
 
 import ucbq_gym as uq
 from ucbq_gym.studies.tables import number
-from ucbq_gym.studies.tuning import tune
 
-OUT, GAMMAS = Path(__file__).parents[1] / "results" / "adaptive-q", [0.9, 0.99]
-DEVELOPMENT = ["GridWorld", "Garnet", "RiverSwim", "Chain", "SixArms"]
-HELD_OUT = ["AccessControl", "RiverSwimStrehl", "JumpRiverSwim", "Loop", "HardInstance"]
-FRESH = [
-    f"Garnet(n_states={n}, n_actions={a}, branching={b}, seed={900 + b})"
-    for n, a, b in [(15, 3, 2), (25, 5, 3), (40, 2, 6), (20, 4, 12)]
-]
-TOY_TEXT = ["Taxi-v4", "FrozenLake-v1", "CliffWalking-v1"]
-MBIE_EB = ["mbie-eb", "mbie-eb(beta=0.4)"]  # the safe default, and a common, bolder setting
-ABLATED_ON = {  # all were looked at in development
-    "development half": DEVELOPMENT,
-    "dense": ["Garnet(branching=20)"],
-    "CliffWalking": ["CliffWalking-v1"],
+RESULTS, GAMMAS = Path(__file__).parents[1] / "results", [0.9, 0.99]
+MODEL_BASED = ["mbie-eb", "ucrl-gamma", "ucbvi-gamma", "focus", "r-max", "mormax", "psrl", "ucrl2"]
+BUDGET = {"trials": 8, "tuning_seeds": 2, "measure": "action-gap"}  # the tuned leaderboard's
+GROUPS = {
+    "First ten of the catalogue": {name: built_in(name) for name in FIRST_TEN},
+    "Other six": added_later(),
+    "Held out": held_out(),
 }
+MDPS = {name: mdp for group in GROUPS.values() for name, mdp in group.items()}
+
+TAKEN_APART_ON = ["Garnet", "Chain", "SixArms", "Loop", "Inventory", "Jackpot", "CarRental"]
 PARTS = {
-    "no variance bonus": {"noise": 0},
-    "no unseen outcome": {"doubt": 0, "doubt_if_deterministic": 0},
-    "full doubt from the start": {"doubt_if_deterministic": 0.6},
-    "constant L": {"growth": 0},
-    "ceiling never lowered": {"lower_ceiling": False},
-    "one counted successor": {"slots": 1},
-    "no sweeps": {"sweep_rate": 0},
-    "no laziness": {"patience": 0},
+    "no variance bonus": {"noise": 0.0},
+    "a tenth of the doubt": {"doubt": 0.055},
+    "constant L": {"growth": 0.0},
+    "ε = 0": {"epsilon": 0.0},
+    "no search for states": {"search": 0.0},
+    "one counted successor": {"counted": 1},
+    "one state a step": {"effort": 1, "effort_if_deterministic": 1},
+    "no laziness": {"laziness": 0.0},
 }
 
 
@@ -44,93 +44,100 @@ class Ablated(uq.AdaptiveQ):
     def __init__(self, n_states, n_actions, *, part, **common):
         super().__init__(n_states, n_actions, **common)
         for name, value in PARTS[part].items():
-            setattr(self, "counted" if name == "slots" else name, value)
+            setattr(self, name, value)
 
 
-def run(folder, envs, agents, seeds=20):
-    results = uq.compare(envs, agents, gamma=GAMMAS, seeds=seeds, out=OUT / folder, report=False)
+def envs(names):
+    return [{"name": MDPS[name], "label": name} for name in names]
+
+
+def run(folder, names, agents, seeds=10, gamma=GAMMAS):
+    out = RESULTS / "adaptive-q" / folder
+    results = uq.compare(envs(names), agents, gamma=gamma, seeds=seeds, out=out, report=False)
     assert not results.failures
     return results
 
 
-def geometric(results, agent, envs, gamma, name="regret"):
-    wanted = {(agent, env, gamma) for env in envs}
-    rows = [row for row in results.summary() if (row["agent"], row["env"], row["gamma"]) in wanted]
-    assert len(rows) == len(envs)
-    return np.exp(np.log([row[name] for row in rows]).mean())
+def column(results, name="regret"):
+    return {(row["agent"], row["env"], row["gamma"]): row[name] for row in results.summary()}
 
 
-def print_ratios(results, groups, others):
-    print(
-        "\n| Regret ÷ adaptive-q's | "
-        + " | ".join(others)
-        + " |\n"
-        + "|---" * (len(others) + 1)
-        + "|"
-    )
-    for group, envs in groups.items():
+def geometric(values):
+    return np.exp(np.log(list(values)).mean())
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    print("".join(f"| {' | '.join(line)} |\n" for line in lines), flush=True)
+
+
+def by_group(title, ratio):
+    """A table of ``ratio(env, gamma)``: each group's geometric mean, and its worst MDP."""
+    rows = []
+    for label, group in GROUPS.items():
+        rows.append([label])
         for gamma in GAMMAS:
-            own = geometric(results, "adaptive-q", envs, gamma)
-            ratios = [number(geometric(results, other, envs, gamma) / own) for other in others]
-            print(f"| {group}, γ={gamma} | " + " | ".join(ratios) + " |", flush=True)
+            ratios = {env: ratio(env, gamma) for env in group}
+            worst = max(ratios, key=ratios.get)
+            rows[-1] += [f"{geometric(ratios.values()):.2f}", f"{ratios[worst]:.1f} ({worst})"]
+    table([title, *(word for gamma in GAMMAS for word in (f"γ = {gamma}", "Worst"))], rows)
 
 
-def main():
-    OUT.mkdir(parents=True, exist_ok=True)
-    envs, tuned = DEVELOPMENT + HELD_OUT + FRESH, OUT / "tuned.toml"
-    if not tuned.exists():
-        tune(
-            envs, "tuned q-learning=q-learning", gamma=GAMMAS, trials=24, tuning_seeds=2, out=tuned
-        )
-    agents = ["adaptive-q", "slow-switch", *MBIE_EB, *tomllib.loads(tuned.read_text())["agents"]]
-    results = run("main", envs, agents)
-    groups = {
-        "Catalogue": DEVELOPMENT + HELD_OUT,
-        "Development half": DEVELOPMENT,
-        "Held-out half": HELD_OUT,
-        "Fresh random MDPs": FRESH,
-    }
-    print_ratios(results, groups, ["slow-switch", "tuned q-learning", *MBIE_EB])
-    for gamma in GAMMAS:
-        lost = [
-            env
-            for env in envs
-            if geometric(results, "adaptive-q", [env], gamma)
-            > geometric(results, "tuned q-learning", [env], gamma)
-        ]
-        growth = []
-        for env in groups["Catalogue"]:
-            steps, curves = results.curves("switches", env, gamma)
-            switches = curves["adaptive-q"].mean(axis=0)
-            growth.append(switches[-1] / switches[steps.searchsorted(10**5)])
-        print(f"γ={gamma}: tuned q-learning is ahead on {lost}")
-        print(f"γ={gamma}: from 10⁵ to 10⁶ steps, switches grow at most {max(growth):.2f}×")
+def tuned_on_held_out(agent):
+    path = RESULTS / "adaptive-q" / f"{agent}.json"
+    if not path.exists():
+        tuned = uq.tune(envs(GROUPS["Held out"]), agent, gamma=GAMMAS, **BUDGET)
+        path.write_text(json.dumps(tuned.agents))
+    return json.loads(path.read_text())
 
-    results = run("toy-text", TOY_TEXT[1:], ["adaptive-q", "q-learning"])
-    print_ratios(results, {env: [env] for env in TOY_TEXT[1:]}, ["q-learning"])
-    # Q-learning switches at nearly every step in Taxi, so its exact regret is dear there.
-    results = run("taxi", TOY_TEXT[:1], ["adaptive-q", "q-learning"], seeds=4)
-    print_ratios(results, {"Taxi-v4": TOY_TEXT[:1]}, ["q-learning"])
 
+def tuned():
+    own = column(run("own", MDPS, "adaptive-q"))
+    rivals = [entry for agent in MODEL_BASED for entry in tuned_on_held_out(agent)]
+    theirs = column(run("rivals", GROUPS["Held out"], rivals, seeds=5))
+    theirs |= column(uq.load_results(RESULTS / "tuned"))
+
+    def best(env, gamma):
+        return min(MODEL_BASED, key=lambda agent: theirs[agent, env, gamma])
+
+    def ratio(env, gamma):
+        return own["adaptive-q", env, gamma] / theirs[best(env, gamma), env, gamma]
+
+    by_group("Regret ÷ the best tuned agent's", ratio)
+    rows = [[env, *(f"{ratio(env, g):.2f} ({best(env, g)})" for g in GAMMAS)] for env in MDPS]
+    table(["MDP", *(f"γ = {gamma}" for gamma in GAMMAS)], rows)
+
+
+def wide_range():
+    def widened(label, name, below, above):
+        ends = [*MDPS[name].reward_range, *[0.0] * MDPS[name].terminates]
+        low, high = min(ends), max(ends)
+        options = {"reward_range": (low - below * (high - low), high + above * (high - low))}
+        return {"name": "adaptive-q", "label": label, "envs": [name], "options": options}
+
+    ways = {"Three times as wide, upwards": (0, 2), "Three times as wide, both ways": (1, 1)}
+    agents = [widened(label, name, *way) for label, way in ways.items() for name in MDPS]
+    regret = column(run("own", MDPS, ["adaptive-q", *agents]))
+    for label in ways:
+        by_group(label, lambda *cell, way=label: regret[way, *cell] / regret["adaptive-q", *cell])
+
+
+def parts():
     variants = [{"name": Ablated, "label": part, "options": {"part": part}} for part in PARTS]
-    envs = [env for group in ABLATED_ON.values() for env in group]
-    results = run("ablation", envs, ["adaptive-q", *variants], seeds=10)
-    columns = {
-        f"{label}, γ={gamma}": (group, gamma, "regret")
-        for label, group in ABLATED_ON.items()
-        for gamma in GAMMAS
-    }
-    columns["switches, γ=0.9"] = (envs, 0.9, "switches")
-    print(
-        f"\n| Variant ÷ adaptive-q | {' | '.join(columns)} |\n" + "|---" * (len(columns) + 1) + "|"
-    )
-    for part in PARTS:
-        ratios = [
-            geometric(results, part, *column) / geometric(results, "adaptive-q", *column)
-            for column in columns.values()
-        ]
-        print(f"| {part} | " + " | ".join(map(number, ratios)) + " |")
+    results = run("parts", TAKEN_APART_ON, ["adaptive-q", *variants], gamma=0.99)
+
+    def ratios(part, name):
+        value = column(results, name)
+        return [value[part, env, 0.99] / value["adaptive-q", env, 0.99] for env in TAKEN_APART_ON]
+
+    rows = [
+        [part, *map(number, [*ratios(part, "regret"), geometric(ratios(part, "switches"))])]
+        for part in PARTS
+    ]
+    table(["Variant ÷ adaptive-q", *TAKEN_APART_ON, "Switches"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    sections = {"tuned": tuned, "range": wide_range, "parts": parts}
+    for section in sys.argv[1:] or sections:
+        sections[section]()

@@ -12,7 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from lock_in import CATALOGUE, FORFEIT, SEEDS, STEPS, built_in, forfeit
+from lock_in import FIRST_TEN, FORFEIT, SEEDS, STEPS, built_in, forfeit
 
 import ucbq_gym as uq
 
@@ -61,7 +61,7 @@ def mean_log_regret(name, value, gamma, mdps):
 def calibrate(name, gamma):
     lowest, power = LADDERS[name]
     ladder = [float(f"{lowest * ((1 - gamma) / 0.1) ** power * 2**k:.3g}") for k in range(RUNGS)]
-    mdps = [built_in(env) for env in CATALOGUE]
+    mdps = [built_in(env) for env in FIRST_TEN]
     safe = next((k for k, value in enumerate(ladder) if is_safe(name, value, gamma, mdps)), None)
     floor = 0 if safe is None else min(safe + MARGIN, RUNGS - 1)
     scores = {}

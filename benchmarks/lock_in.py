@@ -11,11 +11,12 @@ import sys
 
 import gymnasium as gym
 import numpy as np
+from held_out import held_out
 
 import ucbq_gym as uq
 
 STEPS, SEEDS, SNAPSHOTS, FORFEIT = 1_000_000, 20, 20, 0.05
-CATALOGUE = [
+FIRST_TEN = [
     "SixArms", "Chain", "RiverSwimStrehl", "JumpRiverSwim", "RiverSwim", "Loop", "HardInstance",
     "Garnet", "AccessControl", "GridWorld",
 ]  # fmt: skip
@@ -25,6 +26,13 @@ def built_in(name, **options):
     return gym.make(f"ucbq/{name}-v0", **options).unwrapped.mdp
 
 
+def added_later():
+    """The rest of the catalogue, as in the leaderboards."""
+    names = ["DeepSea", "Inventory", "Queue", "RareBernoulli", "Jackpot"]
+    mdps = {name: built_in(name) for name in names}
+    return mdps | {"CarRental": built_in("CarRental", max_cars=6, max_move=3)}
+
+
 def random_mdp(seed, n_states, n_actions):
     """Lopsided rows and mostly small rewards, so that the best actions are easy to miss."""
     rng = np.random.default_rng(seed)
@@ -32,7 +40,7 @@ def random_mdp(seed, n_states, n_actions):
     return uq.FiniteMDP(transitions, rng.random((n_states, n_actions)) ** 4)
 
 
-def unseen():
+def variants():
     return {
         "RiverSwim(10)": built_in("RiverSwim", n_states=10),
         "RiverSwimStrehl(4)": built_in("RiverSwimStrehl", n_states=4),
@@ -64,7 +72,12 @@ def forfeit(name, mdp, gamma, seed, **options):
 
 
 def main(names):
-    groups = {"catalogue": {name: built_in(name) for name in CATALOGUE}, "unseen": unseen()}
+    groups = {
+        "first ten": {name: built_in(name) for name in FIRST_TEN},
+        "nine variants": variants(),
+        "other six": added_later(),
+        "held out": held_out(),
+    }
     for name in names:
         for gamma in (0.8, 0.9, 0.95, 0.99):
             for group, mdps in groups.items():
