@@ -155,36 +155,49 @@ def ablation(results):
     return figure
 
 
-def leaderboard(results):
-    def mean(agent, gamma, name):
-        values = [r[name] for r in results.summary() if (r["agent"], r["gamma"]) == (agent, gamma)]
-        return np.exp(np.log(np.maximum(values, 1e-12)).mean())
-
-    ranked = sorted(results.agents, key=lambda agent: mean(agent, 0.9, "regret_vs_random"))
-    table(
-        ["Agent", "γ = 0.9", "γ = 0.99", "Switches", "Seconds"],
-        [
-            [
-                f"`{agent}`",
-                *(f"{mean(agent, g, 'regret_vs_random'):.2g}" for g in (0.9, 0.99)),
-                number(round(mean(agent, 0.9, "switches"))),
-                f"{mean(agent, 0.9, 'seconds'):.2f}",
-            ]
-            for agent in ranked
-        ],
-    )
-    figure = Figure((11, 5), layout="constrained")
+def ranking(results, title):
+    figure = Figure((11, 5.6), layout="constrained")
     for ax, gamma in zip(figure.subplots(1, 2), (0.9, 0.99), strict=True):
-        plots.plot_normalised(results, ax, gamma).set_title(f"γ = {gamma}")
+        plots.plot_normalised(results, ax, gamma).set_title(f"{title}, γ = {gamma}")
     return figure
 
 
+def leaderboard(results):
+    return ranking(results, "Defaults")
+
+
+def tuned(results):
+    """Its table has both leaderboards."""
+    defaults, best = run("leaderboard").summary(), results.summary()
+
+    def mean(rows, agent, gamma, name="regret_vs_random"):
+        values = [row[name] for row in rows if (row["agent"], row["gamma"]) == (agent, gamma)]
+        return np.exp(np.log(np.maximum(values, 1e-12)).mean())
+
+    columns = {
+        f"{label}, γ = {gamma}": (rows, gamma)
+        for label, rows in [("Defaults", defaults), ("Tuned", best)]
+        for gamma in (0.9, 0.99)
+    }
+    table(
+        ["Agent", *columns, "Switches"],
+        [
+            [
+                f"`{agent}`",
+                *(f"{mean(rows, agent, gamma):.2g}" for rows, gamma in columns.values()),
+                number(round(mean(defaults, agent, 0.9, "switches"))),
+            ]
+            for agent in sorted(results.agents, key=lambda agent: mean(defaults, agent, 0.9))
+        ],
+    )
+    return ranking(results, "Tuned for each MDP")
+
+
 if __name__ == "__main__":
-    known = (horizon, size, discount, burn_in, cost, ablation, leaderboard)
+    known = (horizon, size, discount, burn_in, cost, ablation, leaderboard, tuned)
     by_name = {experiment.__name__: experiment for experiment in known}
     for name in sys.argv[1:] or by_name:
-        began, study = time.perf_counter(), ROOT / "experiments" / f"{name}.toml"
-        results = uq.compare(study, out=ROOT / "results" / name, report=False)
+        began, results = time.perf_counter(), run(name)
         print(f"## {name}: {time.perf_counter() - began:.0f} s\n")
         if results.failures:
             sys.exit(f"Runs failed; see results/{name}/failures.txt")
