@@ -19,14 +19,15 @@ class Totals(NamedTuple):
 
 
 def new_sums(gamma: float, running_return: float) -> Records:
-    names = ["regret", "action_gap", "reward", "shortfall", "episode_return"]
-    names.append("realised_discounted_regret")
+    names = ["regret", "action_gap", "reward", "episode_return"]
     return records(
         1,
         gamma=gamma,
         weight=0.0,
         tail=0.0,
         episodes=0,
+        shortfall=0.0,
+        realised_discounted_regret=0.0,
         running_return=running_return,
         **dict.fromkeys(names + [f"{name}_error" for name in names], 0.0),
     )
@@ -50,9 +51,8 @@ def add_up(totals: Totals, steps: Records) -> None:
     """
     t, values = totals.sums[0], totals.values
     regret, gap = (t.regret, t.regret_error), (t.action_gap, t.action_gap_error)
-    reward, shortfall = (t.reward, t.reward_error), (t.shortfall, t.shortfall_error)
-    realised = t.realised_discounted_regret, t.realised_discounted_regret_error
-    finished = t.episode_return, t.episode_return_error
+    reward, finished = (t.reward, t.reward_error), (t.episode_return, t.episode_return_error)
+    shortfall = realised = 0.0  # noisy sums, for which adding up each log apart is exact enough
     weight, tail, gamma, running, episodes = t.weight, t.tail, t.gamma, t.running_return, t.episodes
     for step in steps:
         state, ended = np.uint32(step.state), step.terminated or step.truncated
@@ -61,20 +61,20 @@ def add_up(totals: Totals, steps: Records) -> None:
         running += step.reward
         if len(values):
             gap = _add(gap[0], gap[1], totals.gaps[state, np.uint32(step.action)])
-            realised = _add(realised[0], realised[1], (1 - gamma) * values[state] - step.reward)
+            realised += (1 - gamma) * values[state] - step.reward
         if len(totals.state_regret):
             totals.state_regret[state] += step.regret
             regret = _add(regret[0], regret[1], step.regret)
             weight = 1 + gamma * weight
             tail = gamma * weight * (values[np.uint32(step.next_state)] - step.next_regret)
             cut = tail if step.truncated and not step.terminated else 0.0
-            shortfall = _add(shortfall[0], shortfall[1], values[state] - weight * step.reward - cut)
+            shortfall += values[state] - weight * step.reward - cut
         if ended:
             finished = _add(finished[0], finished[1], running)
             episodes += 1
             weight = tail = running = 0.0
     (t.regret, t.regret_error), (t.action_gap, t.action_gap_error) = regret, gap
-    (t.reward, t.reward_error), (t.shortfall, t.shortfall_error) = reward, shortfall
-    t.realised_discounted_regret, t.realised_discounted_regret_error = realised
-    t.episode_return, t.episode_return_error = finished
+    (t.reward, t.reward_error), (t.episode_return, t.episode_return_error) = reward, finished
+    t.shortfall += shortfall
+    t.realised_discounted_regret += realised
     t.weight, t.tail, t.running_return, t.episodes = weight, tail, running, episodes
