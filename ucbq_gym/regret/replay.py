@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbq_gym._compile import F, entry_point, inlined, records, specialise
+from ucbq_gym._compile import F, compiled, entry_point, inlined, records, specialise
 from ucbq_gym._types import Floats, Records
 from ucbq_gym.mdp.solvers.chain import FACTORS, INVERSE, METHODS, SWEEPS, Chain
 from ucbq_gym.mdp.solvers.evaluator import PolicyEvaluator
@@ -52,10 +52,14 @@ class Replayer:
 
     def evaluate(self, policy: NDArray[Any]) -> Floats:
         """Return x for a valid policy. The next call overwrites it."""
-        evaluator, is_first, self._is_new = self.evaluator, self._is_new, False
-        if not evaluator.follow(policy):
+        evaluator = self.evaluator
+        if self._is_new:  # by the planner's method, so that factors are compiled only if used
+            evaluator.evaluate(policy)
+            evaluator.expect_many_policies()
+            self._is_new = False
+        elif not evaluator.follow(policy):
             n_rows = evaluator.chain.status["n_differing"].item()
-            is_rewrite = evaluator.method == FACTORS and n_rows > _MANY_ROWS and not is_first
+            is_rewrite = evaluator.method == FACTORS and n_rows > _MANY_ROWS
             if not (is_rewrite and self._windows_pay(1, n_rows) and self._in_windows(*self._empty)):
                 evaluator.rescue()
         return evaluator.chain.x
@@ -63,6 +67,10 @@ class Replayer:
     def replay(self, steps: Records, changes: Records, rows: Floats) -> float:
         """Fill in the regret of this slot's steps. Return the seconds that went to compiling."""
         evaluator, n_rows, self._loading = self.evaluator, len(changes), 0.0
+        if not n_rows and evaluator.method != INVERSE and evaluator.chain.status["solved"].item():
+            held = (self._cursor, steps, evaluator.chain.x)
+            self._load(_fill_all, held)(*held)
+            return self._loading
         if n_rows and len(evaluator.chain.x) > 2 * _MANY_ROWS:
             times = changes["step"]
             n_policies = 1 + int(np.count_nonzero(times[1:] != times[:-1]))
@@ -141,6 +149,12 @@ def _fill(at: Records, steps: Records, end: int, x: Floats) -> None:
             step.regret = max(x[np.uint32(step.state)], 0.0) * at.unit
             step.next_regret = x[np.uint32(step.next_state)] * at.unit
     at.step = end
+
+
+@compiled
+def _fill_all(cursor: Records, steps: Records, x: Floats) -> None:
+    _fill(cursor[0], steps, len(steps), x)
+    cursor[0].step = 0
 
 
 def _replay(

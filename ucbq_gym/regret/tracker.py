@@ -48,7 +48,6 @@ class ValueTracker:
             evaluator = PolicyEvaluator(
                 self.mdp.outcomes, gaps, self.gamma, mixed=mixed, tolerance=RESIDUAL
             )
-            evaluator.expect_many_policies()
             self._replayers[slot, mixed] = Replayer(evaluator, slot, self.unit)
         return self._replayers[slot, mixed]
 
