@@ -178,7 +178,8 @@ def check_fit(env: AnyEnv, agent: Any) -> Spaces:
         )
     # An agent with its own `act` may allow for the difference, so this is no proof of a fault.
     if own is None and isinstance(agent, Agent):
-        own = Spaces(**{name: getattr(agent, name, n) for name, n in spaces._asdict().items()})
+        declared: list[Any] = [getattr(agent, name, n) for name, n in spaces._asdict().items()]
+        own = Spaces(*declared)
         if own != spaces:
             warn(
                 f"The agent was built for {own.describe()}, but the env has {spaces.describe()}. "
