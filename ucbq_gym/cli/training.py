@@ -129,7 +129,8 @@ def _resume(path: Path, text: str | None, gamma: float | None, env: AnyEnv) -> t
             error.add_note(f"On the command line, {cure}.")
         raise
     for name, value in entry.options.items() if entry else ():
-        if not np.array_equal(saved := options_used(agent).get(name), value):
+        saved: Any = options_used(agent).get(name)
+        if not np.array_equal(saved, value):
             raise ValueError(
                 f"{path} was trained with {name}={brief(saved)}. Leave that option out."
             )
