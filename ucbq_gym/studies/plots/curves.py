@@ -70,7 +70,7 @@ class _Chart:
 
     def finish(self, label: str, log: bool, legend: bool) -> Axes:
         ax = self.ax
-        ax.set(xlabel="step", ylabel=as_text(label))
+        ax.set(xlabel="step", ylabel=as_text(label, 39))
         if log:
             ax.set_xscale("log")
             values = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
