@@ -126,6 +126,7 @@ def test_edited_constants_and_helpers_are_never_stale():
         ("self.t += self.peek() + 1", ValueError, "second reference to the agent"),
         ("self.t = np.random.randint(3)", ValueError, "Draw from self.rng"),
         ("self.t = (n := self.t) + 1", ValueError, "line 8:\n.*\n.*line of its own"),
+        ("self.policy[self.far > 0] = 1", IndexError, "line 8, a mask has another length"),
         ("self.q.flat[99] = 1", ValueError, "cannot be checked"),
         ("self.t = self.q.foo()", ValueError, r"line 8:\n.*\n.* no .foo .* remove @uq.compiled"),
     ],

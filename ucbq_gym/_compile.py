@@ -32,7 +32,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 JIT_DISABLED = bool(numba.config.DISABLE_JIT)
 _PACKAGE = Path(__file__).parent
-_IMPORT = re.compile(rb"^from (ucbq_gym\.[\w.]+) import", re.MULTILINE)
+_IMPORT = re.compile(rb"^from (ucbq_gym\.[\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 _QUIET_SECONDS = 10  # compilations closer together than this share one notice
 _entry_points: dict[Any, Any] = {}
 _last_compiled = -np.inf
@@ -168,7 +168,10 @@ def _imported_by(first: str) -> set[str]:
         module = waiting.pop()
         if module not in found:
             found.add(module)
-            waiting += [name.decode() for name in _IMPORT.findall(_source(module))]
+            for parent, names in _IMPORT.findall(_source(module)):
+                # The names after `import` may be modules too; for the others there is no source.
+                children = [parent + b"." + name for name in re.findall(rb"\w+", names)]
+                waiting += [name.decode() for name in (parent, *children)]
     return found
 
 

@@ -17,10 +17,12 @@ from numba.core.untyped_passes import InlineClosureLikes
 
 from ucbq_gym.agents.compiler import extras, fields, lowering
 from ucbq_gym.agents.compiler.errors import Refusal, explain
-from ucbq_gym.agents.compiler.lowering import SLOT, CheckedLower, Self
+from ucbq_gym.agents.compiler.guards import CheckedLower
+from ucbq_gym.agents.compiler.lowering import SLOT, Self
 from ucbq_gym.agents.compiler.source import Method, Property, Unsupported
 
 _OWN = "$ucbq"  # begins the names of the variables that this pass adds
+_UNCHECKED = ("flat", "ctypes", "take_along_axis", "as_strided")
 _DESCRIPTIVE = ("shape", "size", "ndim", "dtype")
 
 
@@ -142,8 +144,8 @@ class _Rewriter:
             _check_usable(expr.attr, vars(module).get(expr.attr))
             if module is np and expr.attr == "random":  # imported on demand
                 _check_usable("", np.random)
-        elif expr.attr in ("flat", "ctypes"):
-            raise Refusal(f"Indices into .{expr.attr} cannot be checked. Index the array itself.")
+        if expr.attr in _UNCHECKED:
+            raise Refusal(f"The indices of .{expr.attr} cannot be checked. Index the array itself.")
         calls = self.calls[target]
         is_method = not isinstance(module, type(np))
         replacement = extras.RANDOM.get(expr.attr) if is_method and calls else None

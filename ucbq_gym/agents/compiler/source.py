@@ -3,7 +3,6 @@
 It is read from the live objects, never from files, so it is the code that would really run.
 """
 
-import dis
 import enum
 import functools
 import hashlib
@@ -16,6 +15,8 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from ucbq_gym.agents.compiler.bytecode import scan as scan_code
 
 _LIBRARIES = {"numpy", "numba", "scipy", *sys.stdlib_module_names} - {"__main__"}
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, np.dtype, enum.Enum, slice)
@@ -157,7 +158,7 @@ class Source:
         return self._nodes.setdefault(id(value), Namespace(value))
 
     def _add_function(self, function: FunctionType) -> Function:
-        scan = _scan(function.__code__)
+        scan = scan_code(function.__code__)
         node = self._nodes[id(function)] = Function(function, scan.code)
         self._names |= scan.attributes
         self.written |= scan.written
@@ -196,7 +197,10 @@ class Source:
             return vars(agent).get(name, getattr(type(agent), name, MISSING))
 
         value = read(agent)
-        if not inspect.ismethod(value):
+        if name in vars(agent) and inspect.ismethod(value):  # holding it would hold the agent
+            function = value.__func__
+            self.watched.append(lambda agent: getattr(read(agent), "__func__", None) is function)
+        elif not inspect.ismethod(value):
             self.watched.append(lambda agent: read(agent) is value)
 
 
@@ -296,59 +300,3 @@ def _describe(value: Any, seen: dict[int, int]) -> Any:
         details = getattr(value, "_fields", ()), getattr(value, "_field_defaults", ())
         return getattr(value, "__module__", ""), value.__name__, details
     return type(value).__name__, repr(value)
-
-
-class _Scan(NamedTuple):
-    code: CodeType  # with each ``super().name`` made a global of that very name
-    globals: list[str]
-    attributes: set[str]
-    written: set[str]
-    rebound: set[str]  # closure variables that are assigned to
-    inherited: list[str]
-
-
-@functools.lru_cache(maxsize=1024)
-def _scan_code(code: CodeType, _filename: str) -> _Scan:
-    code, inherited = _name_super_calls(code)
-    read: list[str] = []
-    attributes, written, rebound = set(), set(), set()
-    waiting = [code]
-    for inner in waiting:
-        waiting += [const for const in inner.co_consts if isinstance(const, CodeType)]
-        for instruction in dis.get_instructions(inner):
-            if instruction.opname == "LOAD_GLOBAL":
-                read.append(instruction.argval)
-            elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD", "STORE_ATTR"):
-                attributes.add(instruction.argval)
-            if instruction.opname == "STORE_ATTR":
-                written.add(instruction.argval)
-            elif instruction.opname == "STORE_DEREF":
-                rebound.add(instruction.argval)
-    return _Scan(code, list(dict.fromkeys(read)), attributes, written, rebound, inherited)
-
-
-def _scan(code: CodeType) -> _Scan:
-    return _scan_code(code, code.co_filename)  # equal code objects may come from different files
-
-
-def _name_super_calls(code: CodeType) -> tuple[CodeType, list[str]]:
-    """Numba has no ``super``, so its instructions give way to loading a global."""
-    instructions = list(dis.get_instructions(code))
-    patched, names, inherited = bytearray(code.co_code), list(code.co_names), []
-    for index, first in enumerate(instructions):
-        if (first.opname, first.argval) != ("LOAD_GLOBAL", "super") or len(names) > 126:
-            continue
-        for place, last in enumerate(instructions[index : index + 6], index):
-            if last.opname in ("LOAD_METHOD", "LOAD_ATTR", "LOAD_SUPER_ATTR"):
-                is_super = last.opname == "LOAD_SUPER_ATTR"
-                is_called = (last.arg or 0) & 1 if is_super else last.opname == "LOAD_METHOD"
-                # A global's load is as long in every version: an instruction and four caches.
-                begin, end = first.offset + 10, instructions[place + 1].offset
-                patched[first.offset + 1] = 2 * len(names) + is_called
-                patched[begin:end] = bytes([dis.opmap["NOP"], 0]) * ((end - begin) // 2)
-                names.append(f"super().{last.argval}")
-                inherited.append(last.argval)
-                break
-    if not inherited:
-        return code, []
-    return code.replace(co_code=bytes(patched), co_names=tuple(names)), inherited
