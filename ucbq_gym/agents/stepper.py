@@ -198,6 +198,12 @@ def _number_at(_: Any, address: Any, dtype: Any) -> Any:
 
 
 @inlined
+def _chance_at(address: int, encoding: int) -> float:
+    # With a constant for the usual case, no jump table is gone through.
+    return _number_at(address, 1) if encoding == 1 else _number_at(address, encoding)  # type: ignore[no-any-return]
+
+
+@inlined
 def choose(hooks: Hooks, state: int) -> int:
     """The agent's action, or -1 at a fault."""
     status, mixed = hooks.status[0], len(hooks.actions) == 0
@@ -261,19 +267,20 @@ def _adopt(hooks: Hooks, n_touched: int, acting: int, is_update: Any) -> int:
             continue
         differs = False
         if mixed:
-            row, total = first + state * outer, 0.0
-            for action in range(status.n_actions):
-                total += _number_at(row + action * inner, status.encoding)
+            row, total, encoding = first + state * outer, 0.0, status.encoding
+            held = hooks.probabilities[np.uint64(state)]
+            for action in range(len(held)):
+                total += _chance_at(row + action * inner, encoding)
             scale = 1.0 if abs(total - 1) <= ROUNDING else 1 / total
             is_valid = abs(total - 1) <= SUM_TOLERANCE
-            for action in range(status.n_actions):
-                chance = _number_at(row + action * inner, status.encoding) * scale
-                if chance != hooks.probabilities[state, action]:
+            for action in range(len(held)):
+                chance = _chance_at(row + action * inner, encoding) * scale
+                if chance != held[action]:
                     is_barred = len(hooks.allowed) > 0 and not hooks.allowed[state, action]
                     is_valid &= chance == 0 or (chance > 0 and not is_barred)
-                    differs, hooks.probabilities[state, action] = True, chance
+                    differs, held[action] = True, chance
             if not is_valid:
-                status.fault, hooks.probabilities[state] = _BAD_POLICY, -1.0
+                status.fault, held[:] = _BAD_POLICY, -1.0
                 return 0
         for slot in range(n_policies):
             number = _number_at(first + slot * outer + state * inner, status.encoding)

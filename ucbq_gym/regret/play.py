@@ -123,17 +123,20 @@ def _play(
         n_changed, switched = learn(hooks, state, action, step.reward, successor, terminated)
         if agent.fault:
             break
+        state, done = after, done + 1
+        logged.n_steps = done
+        if n_changed == 0 and not switched and not has_grown(hooks):
+            continue
         logged.switches += switched
         for index in range(n_changed):
             change, changed = log.changes[n_changes], hooks.changed[index]
-            change.step, change.state = done, changed
+            change.step, change.state = done - 1, changed
             if len(hooks.actions):
                 change.action = hooks.actions[slot, changed]
             for other in range(log.rows.shape[1]):
                 log.rows[n_changes, other] = hooks.probabilities[changed, other]
             n_changes += 1
-        state, done = after, done + 1
-        logged.n_steps, logged.n_changes = done, n_changes
+        logged.n_changes = n_changes
         most_switches -= n_changed > 0
         if n_changes > most_changes or most_switches == 0 or has_grown(hooks):
             break

@@ -101,13 +101,13 @@ class MAIN(ScaledAgent):
         s, eta = step.state, self.eta
         pairs, allowed, arms = self.pairs[s], self.action_mask[s], self.n_allowed[s]
         pairs[step.action].log_weight += eta * (1 - self.gamma) * gain / (arms * step.probability)
-        top, total = self.largest(s, pairs["log_weight"]), 0.0
+        top, total, least = self.largest(s, pairs["log_weight"]), 0.0, eta / arms
         for a in range(self.n_actions):
             if allowed[a]:
                 pairs[a].weight = math.exp(max(pairs[a].log_weight - top, -100.0))
                 total += pairs[a].weight
         for a in range(self.n_actions):
-            p = (1 - eta) * pairs[a].weight / total + eta / arms
+            p = (1 - eta) * pairs[a].weight / total + least
             if allowed[a] and self.policy[s, a] != p:
                 self.policy[s, a] = p
 

@@ -127,12 +127,14 @@ class SlowSwitchQ(ValueAgent):
         b = self.hoeffding * inverse_root_n
         pair.q_ucb = (1 - eta) * pair.q_ucb + eta * (r + gamma * v_next + b)  # update-q-ucb
         pair.q_lcb = (1 - eta) * pair.q_lcb + eta * (r + gamma * v_lcb_next - b)  # update-q-lcb
+        estimate = pair.q_ucb
         if self.reference:
             self.update_q_reference(pair, eta, inverse_root_n, r, v_next, v_ref_next)
-            pair.q = min(pair.q_ref, pair.q)
+            estimate = min(pair.q_ref, pair.q_ucb)
             self.reference_bound += pair.q_ref < pair.q_ucb
-        pair.q = min(pair.q_ucb, pair.q)
-        state.v = self.largest(s, self.pairs[s]["q"])
+        if estimate < pair.q:  # Q = min(Q^R, Q^UCB, Q); as a branch, the next step need not wait
+            pair.q = estimate
+            state.v = self.largest(s, self.pairs[s]["q"])
         state.v_lcb = max(pair.q_lcb, state.v_lcb)  # it already bounds the other actions' Q^LCB
 
         if self.lazy:
