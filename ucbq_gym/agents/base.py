@@ -111,7 +111,8 @@ class Agent(ABC):
 
     def act(self, obs: Any) -> int:
         """Choose an action by ``policy``."""
-        state = check_index("obs", obs, self.observation_start, self.n_states)
+        if type(obs) is not int or not 0 <= (state := obs - self.observation_start) < self.n_states:
+            state = check_index("obs", obs, self.observation_start, self.n_states)
         policy = self._live_policy()
         if policy.ndim == 1:
             action = policy.item(state)

@@ -27,9 +27,11 @@ _NOTHING: Any = object()
 
 
 class Encoder:
-    """Attributes:
-    arrays: those that the nodes refer to, by name.
-    from_constructor: the values that a file does not hold, by the name of their place.
+    """Turns values into JSON nodes.
+
+    Attributes:
+        arrays: those that the nodes refer to, by name.
+        from_constructor: the values that a file does not hold, by the name of their place.
     """
 
     def __init__(self, agent: Any) -> None:

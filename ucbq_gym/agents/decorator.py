@@ -70,27 +70,9 @@ def interpret(agent: Agent) -> None:
     agent._is_interpreted = True
 
 
-def enter(agent: Agent, which: int = OBSERVE, function: Any = None) -> Frame:
-    """The agent's frame, ready for a call. ``function`` stands for one of the class's hooks."""
-    frame: Frame | None = agent._frame
-    if (
-        frame is not None
-        and function is not None
-        and function in frame.hooks
-        and frame.enter(agent)
-    ):
-        return frame
-    hooks = [
-        next(
-            (
-                compiled_form(f)
-                for cls in type(agent).__mro__
-                if is_compiled(f := vars(cls).get(name))
-            ),
-            None,
-        )
-        for name in ("observe", "act")
-    ]
+def new_frame(agent: Agent, which: int = OBSERVE, function: Any = None) -> Frame:
+    """Give the agent a frame for its code as it stands, with ``function`` as one of its hooks."""
+    hooks = [_last_compiled(type(agent), name) for name in ("observe", "act")]
     hooks[which] = function or hooks[which]
     if agent.takes_turns:
         stored_as = {"policies": "policies", "turn": "turn"}
@@ -100,6 +82,12 @@ def enter(agent: Agent, which: int = OBSERVE, function: Any = None) -> Frame:
     frame = Frame(agent, [hook for hook in hooks if hook], stored_as, agent._growing_arrays)
     agent._frame = frame
     return frame
+
+
+def _last_compiled(kind: type, name: str) -> Any:
+    """The plain form of the hook of the most derived class that has it compiled, if any has."""
+    hooks = (vars(cls).get(name) for cls in kind.__mro__)
+    return next((compiled_form(hook) for hook in hooks if is_compiled(hook)), None)
 
 
 def _plain(cls: type, name: str) -> FunctionType:
@@ -125,7 +113,9 @@ def _observer(function: Callable[..., None], counts_from_0: bool) -> Any:
                 return function(self, *transition)
             finally:
                 self._snapshot = None
-        frame, touched = enter(self, OBSERVE, function), True
+        frame, touched = self._frame, True
+        if frame is None or function not in frame.hooks or not frame.enter(self):
+            frame = new_frame(self, OBSERVE, function)
         try:
             touched = frame.program.entries[OBSERVE](frame.slots.address, *transition)
         finally:
@@ -144,7 +134,9 @@ def _actor(function: Callable[..., int]) -> Any:
         check_index("obs", obs, self.observation_start, self.n_states)
         if is_interpreted(self):
             return function(self, int(obs))
-        frame = enter(self, ACT, function)
+        frame = self._frame
+        if frame is None or function not in frame.hooks or not frame.enter(self):
+            frame = new_frame(self, ACT, function)
         try:
             return frame.program.entries[ACT](frame.slots.address, int(obs))  # type: ignore[no-any-return]
         finally:

@@ -17,7 +17,7 @@ from ucbq_gym._types import Flags, Floats, Ints, Records
 from ucbq_gym.agents.base import Agent
 from ucbq_gym.agents.compiler.fields import ADDRESS, GROWN, SHAPE
 from ucbq_gym.agents.compiler.program import SIGNATURES
-from ucbq_gym.agents.decorator import ACT, OBSERVE, enter
+from ucbq_gym.agents.decorator import ACT, OBSERVE, new_frame
 from ucbq_gym.agents.stream import ROUNDING, SUM_TOLERANCE, Stream, pick_action, wrapping_uniform
 from ucbq_gym.mdp.outcomes import Names
 from ucbq_gym.mdp.solvers.policies import check_policy
@@ -63,7 +63,7 @@ class Stepper:
         n_states, n_actions = allowed.shape
         check_policy(agent._live_policy(), n_states, n_actions, allowed, names)
         self.mixed = agent._live_policy().ndim == 2
-        self._frame = enter(agent)
+        self._frame = new_frame(agent)
         zeros = [
             "observe",
             "act",
@@ -91,7 +91,7 @@ class Stepper:
     def enter(self) -> Hooks:
         """Take in the attributes that Python has set since the last call."""
         if self._agent._frame is not self._frame or not self._frame.enter(self._agent):
-            self._frame = enter(self._agent)
+            self._frame = new_frame(self._agent)
             self._bind()
         return self.hooks
 

@@ -6,7 +6,9 @@ An array is not copied: its slots hold an owner, its address, its size, its shap
 
 import ctypes
 import functools
-from collections.abc import Iterator
+import struct
+import sys
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numba
@@ -122,6 +124,20 @@ def write(slots: Slots, kind: Any, offset: int, value: Any) -> None:
             write(slots, part, place, each)
     elif kind != types.none:
         slots.views[_FORMATS[kind]][offset] = float(value) if kind == types.float64 else int(value)
+
+
+def is_plain(field: Field) -> bool:
+    return field.type in _FORMATS
+
+
+def unpacker(slots: Slots, plain: list[Field]) -> Callable[[], tuple[Any, ...]]:
+    """A function that reads plain fields, given in the order of their offsets, all at once."""
+    codes, end = "=", 0
+    for kind, offset, *_ in plain:
+        flag = "?7x" if sys.byteorder == "little" else "7x?"
+        codes += f"{8 * (offset - end)}x{flag if kind == types.boolean else _FORMATS[kind]}"
+        end = offset + 1
+    return functools.partial(struct.Struct(codes).unpack_from, slots.views["q"])
 
 
 def reader(slots: Slots, kind: Any, offset: int) -> Any:

@@ -54,10 +54,12 @@ def program_for(source: Source, kinds: dict[str, Any], policy: str, grows: Any) 
 
 
 class Program:
-    """Attributes:
-    layout: where each field is among ``size`` slots.
-    entries: for each hook, the function that Python calls.
-    addresses: for each hook, the function that compiled code calls.
+    """The compiled hooks.
+
+    Attributes:
+        layout: where each field is among ``size`` slots, in the order of their offsets.
+        entries: for each hook, the function that Python calls.
+        addresses: for each hook, the function that compiled code calls.
     """
 
     def __init__(
