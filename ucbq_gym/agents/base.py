@@ -21,7 +21,7 @@ from ucbq_gym._types import AnyEnv, AnyPath, Flags
 from ucbq_gym.agents import summary
 from ucbq_gym.agents.building import build_agent, check_action_mask, check_reward_range
 from ucbq_gym.agents.saving import record_arguments, save_agent
-from ucbq_gym.agents.stream import draw_action
+from ucbq_gym.agents.stream import compiled_draw, draw_action
 from ucbq_gym.agents.views import as_view
 
 DEFAULT_HORIZON = 1_000_000
@@ -116,6 +116,8 @@ class Agent(ABC):
         policy = self._live_policy()
         if policy.ndim == 1:
             action = policy.item(state)
+        elif self._frame and policy.dtype == float and policy.strides[1] == policy.itemsize:
+            action = compiled_draw()(policy[state], self._action_stream)  # it compiles anyway
         else:
             action = draw_action(policy[state].tolist(), self._action_stream)
         if not 0 <= action < self.n_actions or action != int(action):

@@ -90,20 +90,26 @@ class Frame:
             self._seen = numbers + self._seen[len(numbers) :]
         for place, read in self._other_numbers:
             setattr(agent, self._stored[place], read())
+        if self._other_numbers:
+            self._seen = self._values(agent)
+        for _, now, before in self._extents:
+            if now.tobytes() != before:
+                self._take_arrays(agent)
+                break
+
+    def _take_arrays(self, agent: Any) -> None:
         moved = [place for place, now, before in self._extents if now.tobytes() != before]
-        known = [self._seen[place] for place in self._array_places] if moved else []
+        known = [self._seen[place] for place in self._array_places]
         for place in moved:
             array = fields.take_array(
                 self.slots, self._fields[place].offset, self._seen[place], known
             )
             setattr(agent, self._stored[place], array)
-        if moved or self._other_numbers:
-            self._seen = self._values(agent)
-        if moved:
-            self._note_arrays()
+        self._seen = self._values(agent)
+        self._note_arrays()
 
     def _values(self, agent: Any) -> tuple[Any, ...]:
-        return self._read(agent.__dict__ if self._in_dict else agent)  # type: ignore[no-any-return]
+        return self._read(agent.__dict__ if self._in_dict else agent)
 
     def _fill(self, values: tuple[Any, ...]) -> bool:
         changed = [
