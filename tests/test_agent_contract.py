@@ -98,6 +98,27 @@ def test_allowed_actions_are_all_that_it_plays_or_bootstraps_from(name):
         agent.observe(*np.argwhere(~mask)[0], 0.0, 0)
 
 
+def test_a_subclass_can_compute_its_policy_from_the_built_ins(name):
+    class Exploring(uq.AGENTS[name]):
+        def __init__(self, *sizes, **options):
+            super().__init__(*sizes, **options)
+            self.share = 0.25
+
+        @property
+        def policy(self):
+            own = super().policy
+            return self.share / 3 + (1 - self.share) * (np.eye(3)[own] if own.ndim == 1 else own)
+
+        def act(self, obs):
+            return int(self.rng.integers(3)) if self.rng.random() < self.share else super().act(obs)
+
+    looped, simulated = (make(Exploring, **QUICK.get(name, {})) for _ in range(2))
+    model = dense_of(MDP)
+    best, steps = optimal_q(model, 0.8).max(axis=1), gym_loop(make_env(), looped, 60, 0)
+    expected = sum((best - policy_values(model, policy, 0.8))[s] for s, policy, *_ in steps)
+    assert uq.simulate(make_env(), simulated, 60, seed=0).total_regret == pytest.approx(expected)
+
+
 def test_ending_is_worth_zero_whatever_the_rewards(name):
     """Action 0 ends the episode and action 1 stays. Each pays the same."""
     if name == "ucrl2":
@@ -144,6 +165,8 @@ def test_bad_input_is_named_and_changes_nothing(name):
             agent.act(value)
     with pytest.raises(ValueError, match="read-only"):
         agent.policy[0] = 1
+    with pytest.raises((ValueError, AttributeError)):  # double-q's cannot be set at all
+        agent.policy = np.full(12, 3)
     assert same_state(agent, before)
     with pytest.raises(ValueError, match="must hold 0"):
         uq.AGENTS[name](2, 2, gamma=0.9, horizon=9, reward_range=(1, 2)).observe(0, 0, 1, 0, True)

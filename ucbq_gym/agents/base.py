@@ -21,13 +21,14 @@ from ucbq_gym._types import AnyEnv, AnyPath, Flags
 from ucbq_gym.agents import summary
 from ucbq_gym.agents.building import build_agent, check_action_mask, check_reward_range
 from ucbq_gym.agents.saving import record_arguments, save_agent
+from ucbq_gym.agents.snapshot import let_base_set_policy
 from ucbq_gym.agents.stream import compiled_draw, draw_action
 from ucbq_gym.agents.views import as_view
 
 DEFAULT_HORIZON = 1_000_000
 _AGENT_STREAM = 0xA6E27  # sets an agent's random numbers apart from an env's for the same seed
 _ANY_REWARD = (-1e300, 1e300)
-_REBUILT = ("_frame", "_snapshot", "_was_assigned", "_max_entries")  # on demand, in each process
+_REBUILT = ("_frame", "_snapshot", "_max_entries")  # on demand, in each process
 
 Transition = tuple[int, int, float, int, bool]
 
@@ -62,7 +63,6 @@ class Agent(ABC):
     _growing_arrays: ClassVar[tuple[str, ...]] = ()
     _frame: Any = None
     _snapshot: Any = None
-    _was_assigned = False
     _is_interpreted = False
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
@@ -95,6 +95,7 @@ class Agent(ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        let_base_set_policy(cls)
         inherited = (vars(base).get("observe") for base in cls.__mro__[1:])
         checks_itself = any(getattr(hook, "is_compiled", False) for hook in inherited)
         if callable(own := vars(cls).get("observe")) and cls.act is Agent.act and not checks_itself:

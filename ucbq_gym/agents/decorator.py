@@ -77,8 +77,7 @@ def new_frame(agent: Agent, which: int = OBSERVE, function: Any = None) -> Frame
     if agent.takes_turns:
         stored_as = {"policies": "policies", "turn": "turn"}
     else:
-        is_snapshot = isinstance(inspect.getattr_static(agent, "policy", None), Snapshot)
-        stored_as = {"policy": LIVE if is_snapshot else "policy"}
+        stored_as = {"policy": "policy" if type(agent)._live_policy is Agent._live_policy else LIVE}
     frame = Frame(agent, [hook for hook in hooks if hook], stored_as, agent._growing_arrays)
     agent._frame = frame
     return frame

@@ -42,7 +42,7 @@ class PolicyReader:
     def __init__(self, agent: Any, n_states: int, n_actions: int) -> None:
         self._agent, self._shape = agent, (n_states, n_actions)
         self._has_snapshots = type(vars(type(agent)).get("policy")) is Snapshot
-        self._takes_turns = isinstance(agent, Agent) and agent.takes_turns
+        self._takes_turns = _shows_turns(type(agent))
         self._seen: list[Any] = [None, None]  # what identifies each slot's policy
         self._checked: list[Any] = [None, None]
         self.slot = 0
@@ -53,9 +53,7 @@ class PolicyReader:
         if self._has_snapshots:  # a built-in's policy is valid, and the same while its snapshot is
             if agent._snapshot is self._seen[0] is not None:
                 return False
-            is_own_work = self._seen[0] is not None and not agent._was_assigned
-            self._seen[0], agent._was_assigned = agent.policy, False
-            self.policy = agent.policy if is_own_work else check_policy(agent.policy, *self._shape)
+            self.policy = self._seen[0] = agent.policy
             return True
         slot = agent.turn if self._takes_turns else 0
         given = np.asarray(agent.policies[slot] if self._takes_turns else agent.policy)
@@ -73,7 +71,7 @@ def runs_compiled(agent: Any) -> bool:
     if not isinstance(agent, Agent) or is_interpreted(agent):
         return False
     kind = type(agent)
-    is_computed = isinstance(getattr(kind, "policy", None), property) and not agent.takes_turns
+    is_computed = isinstance(getattr(kind, "policy", None), property) and not _shows_turns(kind)
     return (
         is_compiled(kind.observe)
         and (kind.act is Agent.act or is_compiled(kind.act))
@@ -113,6 +111,14 @@ def calibrated_default(agent: Any) -> float | None:
 def revision(agent: Any) -> int:
     """Rises when an agent's rule changes, so that runs of two rules are never pooled."""
     return int(getattr(agent, "revision", 1))
+
+
+def _shows_turns(kind: type) -> bool:
+    """Whether ``policy`` is the one of ``policies`` whose turn it is, not a subclass's own."""
+    for cls in kind.__mro__:
+        if "takes_turns" in vars(cls) or "policy" in vars(cls):
+            return issubclass(kind, Agent) and bool(vars(cls).get("takes_turns"))
+    return False
 
 
 def _checks_itself(agent: Any) -> bool:

@@ -1,8 +1,12 @@
 """A built-in agent's ``policy``: a read-only snapshot, so that a list of them is a history."""
 
+import inspect
 from typing import Any
 
 import numpy as np
+
+from ucbq_gym.agents.stream import ROUNDING
+from ucbq_gym.mdp.solvers.policies import check_policy
 
 LIVE = "_policy"  # the attribute with the array itself; as a snapshot, a sign to hand that out
 
@@ -25,7 +29,10 @@ class Snapshot:
         return agent._snapshot
 
     def __set__(self, agent: Any, policy: Any) -> None:
-        agent._policy, agent._was_assigned = np.array(policy), True
+        # Checked here, so that readers can trust it. Sums that are 1 to rounding keep their bits.
+        checked = check_policy(policy, agent.n_states, agent.n_actions)
+        is_exact = checked.ndim == 2 and np.abs(np.sum(policy, 1, float) - 1).max() <= ROUNDING
+        agent._policy = np.array(policy, float, order="C") if is_exact else checked
         if agent._snapshot is not LIVE:
             agent._snapshot = None
 
@@ -47,6 +54,18 @@ def hand_out_snapshots(kind: Any) -> None:
         kind.policy, kind._live_policy = Snapshot(), _stored_policy
 
 
+def let_base_set_policy(kind: Any) -> None:
+    """A subclass may compute ``policy`` from a built-in's, which its base class has to set."""
+    inherited = (vars(base).get("policy") for base in kind.__mro__[1:])
+    snapshot = next((each for each in inherited if isinstance(each, Snapshot)), None)
+    own = inspect.getattr_static(kind, "policy", None)
+    if snapshot and isinstance(own, property) and own.fset is None:
+        kind.policy = own.setter(_store)
+
+
+def _store(agent: Any, policy: Any) -> None:
+    Snapshot().__set__(agent, policy)
+
+
 def _stored_policy(agent: Any) -> Any:
-    # A subclass may have put a policy of its own in place of the snapshot.
-    return agent._policy if type(type(agent).policy) is Snapshot else np.asarray(agent.policy)
+    return agent._policy

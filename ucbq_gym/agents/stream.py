@@ -67,4 +67,5 @@ def draw_action(row: Any, stream: Stream) -> int:
 def compiled_draw() -> Callable[[Any, Stream], int]:
     """`draw_action` as machine code that checks no types: for a contiguous float64 row only."""
     callees = {"uniform": inlined(wrapping_uniform), "pick_action": inlined(pick_action)}
-    return entry_point(specialise(draw_action, **callees), np.zeros(1), np.zeros(1, np.uint64))
+    draw: Callable[[Any, Stream], int] = specialise(draw_action, **callees)
+    return entry_point(draw, np.zeros(1), np.zeros(1, np.uint64))

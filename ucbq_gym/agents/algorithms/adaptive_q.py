@@ -75,7 +75,7 @@ class AdaptiveQ(ValueAgent):
         self.states = records(
             self.n_states, v=self.v_max, best=0, first_visit=0, last_visit=0, seen=False
         )
-        self.states["best"] = self.policy
+        self.states["best"] = self.order[:, 0]
         # The counted successors, each with its mean reward.
         self.slots = records((*self.pairs.shape, SLOTS), state=0, count=0.0, reward=0.0)
 
