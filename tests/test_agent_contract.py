@@ -18,6 +18,7 @@ from reference import (
 
 import ucbq_gym as uq
 from ucbq_gym.agents.building import option_defaults
+from ucbq_gym.agents.interface import options_used
 
 pytestmark = pytest.mark.parametrize("name", uq.AGENTS)
 
@@ -117,6 +118,13 @@ def test_a_subclass_can_compute_its_policy_from_the_built_ins(name):
     best, steps = optimal_q(model, 0.8).max(axis=1), gym_loop(make_env(), looped, 60, 0)
     expected = sum((best - policy_values(model, policy, 0.8))[s] for s, policy, *_ in steps)
     assert uq.simulate(make_env(), simulated, 60, seed=0).total_regret == pytest.approx(expected)
+
+
+def test_the_options_as_used_give_the_same_run(name):
+    first = make(name)
+    second = make(name, **options_used(first))
+    runs = [uq.simulate(make_env(), agent, 500, seed=0).total_regret for agent in (first, second)]
+    assert runs[0] == runs[1] and same_state(first, second)
 
 
 def test_ending_is_worth_zero_whatever_the_rewards(name):

@@ -12,7 +12,7 @@ _RENAMED: dict[str, dict[str, str | None]] = {
     "slow-switch": {"c_b": "_c_b"},
     "ucb-q-advantage": {"c_b": "_c_b"},
     "q-learning": {"H": "h", "epsilon": "epsilon_now", "first_epsilon": "epsilon"}
-    | {"schedule": None},
+    | {"schedule": None, "learning_rate": "rate"},
     "ucb-q": {"H": "h", "c2": "bonus"},
     "ucb-multistage": {"H": "h", "B": "repeats"},
     "ucb-multistage-adv": {"H": "h", "B": "repeats"},

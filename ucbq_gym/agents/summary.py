@@ -8,6 +8,7 @@ from ucbq_gym._display import html_table
 from ucbq_gym.agents.building import option_defaults
 
 _SHOWN_STATES = 12
+_UNLIMITED = 2**62  # what `check_samples` makes of infinity
 _SET_BY_THE_RUN = ("gamma", "seed", "action_mask")
 
 
@@ -19,6 +20,8 @@ def options_used(agent: Any) -> dict[str, Any]:
         value = given.get(name, default)
         if value is None or name == "reward_range":
             value = getattr(agent, name, value)
+            if type(value) is int and value >= _UNLIMITED:
+                value = None
         is_plain = isinstance(value, bool | int | float | str | tuple | list | np.generic | None)
         if is_plain and name not in _SET_BY_THE_RUN:
             used[name] = value.item() if isinstance(value, np.generic) else value

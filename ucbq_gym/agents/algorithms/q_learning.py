@@ -78,7 +78,7 @@ class QLearning(ValueAgent):
         self.time_scale = self.n_states * self.n_actions * self.v_max
         self.shortest_stage = self.next_stage = max(1, min(self.n_states, self.horizon // 100))
         self.h, self.t = float(effective_horizon(self.gamma)), 0
-        self.learning_rate, self.learning_rate_decay = float(learning_rate), decay
+        self.rate, self.learning_rate_decay = float(learning_rate), decay
 
         start = self.v_max if check_flag("optimistic", optimistic) else self.v_end
         self.pairs = records((self.n_states, self.n_actions), visits=0, q=start)
@@ -93,10 +93,10 @@ class QLearning(ValueAgent):
     ) -> None:
         s, pair = obs, self.pairs[obs, action]
         pair.visits += 1
-        if self.learning_rate == 0:
+        if self.rate == 0:
             alpha = (self.h + 1) / (self.h + pair.visits)
         else:
-            alpha = self.learning_rate * pair.visits**-self.learning_rate_decay
+            alpha = self.rate * pair.visits**-self.learning_rate_decay
         v_next = self.v_end if terminated else self.states[next_obs].v
         pair.q += alpha * (self.scale(reward) + self.gamma * v_next - pair.q)
 
