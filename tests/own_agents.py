@@ -27,8 +27,8 @@ class MyQ(uq.Agent):
         self.policy[obs] = self.q[obs].argmax()
 
 
-def put(policy, state, action):
-    policy[state] = action
+def put(policy, state, shift=0, *, action):
+    policy[state + shift] = action
 
 
 class EveryWrite(uq.Agent):
@@ -49,7 +49,7 @@ class EveryWrite(uq.Agent):
         elif way == 2:
             self.policy[1:3] = other
         elif way == 3:
-            put(self.policy, s_next, other)
+            put(self.policy, s_next, action=other)
         elif way == 4:
             alias = self.policy
             alias[s] = other

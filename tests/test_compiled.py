@@ -80,6 +80,7 @@ def test_own_agents_save_and_copy_with_no_code_of_their_own(name, is_compiled, t
     uq.simulate(make_env(), agent := build(kind), 107, seed=0)
     agent.save(tmp_path / "agent")
     others = [uq.load_agent(tmp_path / "agent", kind), copy.deepcopy(agent)]
+    assert name != "Sarsa" or np.shares_memory(copy.copy(agent).q, agent.pairs)
     expected = uq.simulate(make_env(), agent, 100, seed=1).regret
     for other in others:
         assert np.array_equal(uq.simulate(make_env(), other, 100, seed=1).regret, expected)

@@ -23,7 +23,7 @@ from ucbq_gym.agents.building import build_agent, check_action_mask, check_rewar
 from ucbq_gym.agents.saving import record_arguments, save_agent
 from ucbq_gym.agents.snapshot import let_base_set_policy
 from ucbq_gym.agents.stream import compiled_draw, draw_action
-from ucbq_gym.agents.views import as_view
+from ucbq_gym.agents.views import View, as_view, rebuild_view
 
 DEFAULT_HORIZON = 1_000_000
 _AGENT_STREAM = 0xA6E27  # sets an agent's random numbers apart from an env's for the same seed
@@ -180,16 +180,13 @@ class Agent(ABC):
         for name in _REBUILT:
             vars(self).pop(name, None)
         for name, value in attributes.items():
+            if type(value) is View:  # a shallow copy does not rebuild it
+                value = rebuild_view(*value)
             # Arrays can arrive from another process as views of a read-only buffer.
             is_frozen = type(value) is np.ndarray and not value.flags.writeable
             vars(self)[name] = value.copy() if is_frozen else value
         for name, value in slots.items():
             setattr(self, name, value)
-
-    def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update({k: v for k, v in vars(self).items() if k not in _REBUILT})
-        return twin
 
     def _live_policy(self) -> Any:
         """The array that the next `act` follows, which later updates overwrite."""

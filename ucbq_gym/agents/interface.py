@@ -84,6 +84,11 @@ def built_for(agent: Any) -> Spaces | None:
     """The spaces that the agent relies on, if they are known."""
     if not _checks_itself(agent):
         return None
+    if not hasattr(agent, "_action_stream"):
+        raise ValueError(
+            f"{type(agent).__name__}.__init__ must first call "
+            "super().__init__(n_states, n_actions, **common)."
+        )
     return Spaces(*(getattr(agent, field) for field in Spaces._fields))
 
 

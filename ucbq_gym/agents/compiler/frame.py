@@ -147,7 +147,7 @@ def _check_fields(agent: Any, held: dict[str, Any], policy: str, frozen: list[An
     if not isinstance(held.get(policy), np.ndarray):
         raise CompileError(
             f"{type(agent).__name__} needs a NumPy array as self.{policy}, made in __init__ and "
-            "kept up to date in `observe`. A property cannot be followed."
+            "kept up to date in `observe`: not a list, and not a property."
         )
     for name, value in held.items():
         if isinstance(value, np.ndarray) and any(np.may_share_memory(value, f) for f in frozen):

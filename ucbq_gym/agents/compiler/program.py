@@ -1,7 +1,8 @@
 """The machine code of one agent's hooks, for one set of attribute types."""
 
+import inspect
 import warnings
-from types import CellType, FunctionType, ModuleType
+from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -99,7 +100,7 @@ class Program:
                 _observe: "must take (obs, action, reward, next_obs, terminated)",
                 _act: "must take (obs) and always return an integer",
             }
-            fallback = f"{node.original.__qualname__} cannot be compiled: it {wanted[template]}."
+            fallback = f"{_label(node.original)} cannot be compiled: it {wanted[template]}."
             failure = CompileError(self._failures[0] if self._failures else fallback)
             failure.numba_error = error  # type: ignore[attr-defined]
             raise failure from None
@@ -125,16 +126,29 @@ class Program:
 
     def _make_function(self, node: Function) -> None:
         original, cells = node.original, tuple(CellType() for _ in node.cells)
+        code, defaults = _without_keyword_only(node.code, original)
         # A cached program names its functions' module, and a worker may not have the user's.
-        function: Any = FunctionType(
-            node.code, {"__name__": __name__}, None, original.__defaults__, cells
-        )
-        function.__kwdefaults__ = original.__kwdefaults__
+        function: Any = FunctionType(code, {"__name__": __name__}, None, defaults, cells)
         function.__qualname__ = f"{original.__name__}_{self._digest}_{len(self._made)}"
-        function.label = original.__qualname__.rpartition("<locals>.")[2]
+        function.label = _label(original)
         function.failures = self._failures
         options = {"boundscheck": True, "no_cpython_wrapper": True, "forceinline": True}
         self._made[id(node)] = jit(pipeline_class=Pipeline, **options)(function)
         function.__globals__.update({name: self._make(read) for name, read in node.reads.items()})
         for cell, contents in zip(cells, node.cells, strict=True):
             cell.cell_contents = self._make(contents)
+
+
+def _label(function: FunctionType) -> str:
+    return function.__qualname__.rpartition("<locals>.")[2]
+
+
+def _without_keyword_only(code: CodeType, function: FunctionType) -> tuple[CodeType, Any]:
+    """Numba misreads keyword-only parameters, so they become ordinary ones. Also the defaults."""
+    count, defaults = code.co_argcount + code.co_kwonlyargcount, function.__defaults__ or ()
+    if code.co_kwonlyargcount and not code.co_flags & inspect.CO_VARARGS:
+        given = function.__kwdefaults__ or {}
+        # One that has no default gets None, which fails if it is used.
+        defaults += tuple(given.get(name) for name in code.co_varnames[code.co_argcount : count])
+        code = code.replace(co_argcount=count, co_kwonlyargcount=0)
+    return code, defaults or None
