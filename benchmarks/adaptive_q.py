@@ -18,7 +18,8 @@ import ucbq_gym as uq
 from ucbq_gym.studies.tables import number
 
 RESULTS, GAMMAS = Path(__file__).parents[1] / "results", [0.9, 0.99]
-MODEL_BASED = ["mbie-eb", "ucrl-gamma", "ucbvi-gamma", "focus", "r-max", "mormax", "psrl", "ucrl2"]
+RIVALS = ["mbie-eb", "ucrl-gamma", "ucbvi-gamma", "focus", "ucrl2"]  # tuned on the held-out MDPs
+MODEL_BASED = [*RIVALS, "r-max", "mormax", "psrl"]  # in the catalogue, these three hardly ever lead
 BUDGET = {"trials": 8, "tuning_seeds": 2, "measure": "action-gap"}  # the tuned leaderboard's
 GROUPS = {
     "First ten of the catalogue": {name: built_in(name) for name in FIRST_TEN},
@@ -30,7 +31,7 @@ MDPS = {name: mdp for group in GROUPS.values() for name, mdp in group.items()}
 TAKEN_APART_ON = ["Garnet", "Chain", "SixArms", "Loop", "Inventory", "Jackpot", "CarRental"]
 PARTS = {
     "no variance bonus": {"noise": 0.0},
-    "a tenth of the doubt": {"doubt": 0.055},
+    "a tenth of d": {"doubt": 0.055},
     "constant L": {"growth": 0.0},
     "ε = 0": {"epsilon": 0.0},
     "no search for states": {"search": 0.0},
@@ -93,12 +94,13 @@ def tuned_on_held_out(agent):
 
 def tuned():
     own = column(run("own", MDPS, "adaptive-q"))
-    rivals = [entry for agent in MODEL_BASED for entry in tuned_on_held_out(agent)]
+    rivals = [entry for agent in RIVALS for entry in tuned_on_held_out(agent)]
     theirs = column(run("rivals", GROUPS["Held out"], rivals, seeds=5))
     theirs |= column(uq.load_results(RESULTS / "tuned"))
 
     def best(env, gamma):
-        return min(MODEL_BASED, key=lambda agent: theirs[agent, env, gamma])
+        agents = RIVALS if env in GROUPS["Held out"] else MODEL_BASED
+        return min(agents, key=lambda agent: theirs[agent, env, gamma])
 
     def ratio(env, gamma):
         return own["adaptive-q", env, gamma] / theirs[best(env, gamma), env, gamma]

@@ -1,13 +1,13 @@
 """Whether an agent's defaults lock in, on the catalogue and on MDPs that nothing was tuned on.
 
-    python benchmarks/lock_in.py slow-switch adaptive-q
+    python benchmarks/lock_in.py slow-switch adaptive-q [--gamma 0.9 0.99]
 
 A run locks in if the choices that its policy keeps through the whole second half of the run
 forfeit more than 5% of the optimal value, counted from the least reward, in the states where it is
 then found. Choices that still change are taken as optimal, so exploring does not count.
 """
 
-import sys
+import argparse
 
 import gymnasium as gym
 import numpy as np
@@ -71,7 +71,7 @@ def forfeit(name, mdp, gamma, seed, **options):
     return lost[states].sum() / (best.values - mdp.reward_range[0] / (1 - gamma))[states].sum()
 
 
-def main(names):
+def main(names, gammas):
     groups = {
         "first ten": {name: built_in(name) for name in FIRST_TEN},
         "nine variants": variants(),
@@ -79,7 +79,7 @@ def main(names):
         "held out": held_out(),
     }
     for name in names:
-        for gamma in (0.8, 0.9, 0.95, 0.99):
+        for gamma in gammas:
             for group, mdps in groups.items():
                 seeds = range(SEEDS)  # calibration uses others
                 counts = {
@@ -92,4 +92,8 @@ def main(names):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["slow-switch"])
+    parser = argparse.ArgumentParser()
+    parser.add_argument("agents", nargs="*", default=["slow-switch"])
+    parser.add_argument("--gamma", nargs="+", type=float, default=[0.8, 0.9, 0.95, 0.99])
+    arguments = parser.parse_args()
+    main(arguments.agents, arguments.gamma)
