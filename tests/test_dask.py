@@ -4,7 +4,10 @@ import contextlib
 import os
 import subprocess
 import sys
+import threading
+import time
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 
@@ -33,9 +36,18 @@ class Needy(Fixed):
 
 
 @contextlib.contextmanager
+def bare_scheduler():
+    cluster = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None, protocol="tcp")
+    try:
+        yield cluster
+    finally:  # closing calls the scheduler, which the tests have stopped
+        with dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+            cluster.close()
+
+
+@contextlib.contextmanager
 def cluster_without_files(folder):
-    loopback = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
-    with LocalCluster(n_workers=0, **loopback) as cluster:
+    with bare_scheduler() as cluster:
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
         command += ["--no-nanny", "--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard"]
         command += ["--dashboard-address", "127.0.0.1:0"]
@@ -78,3 +90,22 @@ def test_a_study_on_a_cluster_that_fails_bit_by_bit(tmp_path, monkeypatch):
     assert 7 <= len(uq.load_results(out).runs) < 12
     resumed = uq.compare(**study, out=out, jobs=1)
     assert list(resumed.tidy()) == list(uq.compare(**study, jobs=1).tidy())
+
+
+def test_a_lost_scheduler_is_noticed_even_if_dask_never_says_so(monkeypatch):
+    monkeypatch.setattr("distributed.cfexecutor._cascade_future", lambda *futures: None)
+    monkeypatch.setattr("ucbq_gym.studies.executors._PING_SECONDS", 0.05)
+    with bare_scheduler() as cluster:
+        was_waited_for = []
+
+        def stop_later():
+            while not cluster.scheduler.tasks:
+                time.sleep(0.05)
+            time.sleep(0.5)  # a scheduler that answers is waited for
+            was_waited_for.append(True)
+            cluster.sync(cluster.scheduler.close)
+
+        threading.Thread(target=stop_later, daemon=True).start()
+        with pytest.raises(ConnectionError, match=r"Dask scheduler at .* stopped"):
+            uq.compare("Chain", "random", steps=10, seeds=1, scheduler=cluster.scheduler_address)
+        assert was_waited_for

@@ -6,6 +6,7 @@ import io
 import logging
 import os
 import tempfile
+import time
 import uuid
 import warnings
 from collections import deque
@@ -27,6 +28,7 @@ _MAX_JOBS = 1024
 _REMOTE_RUNS, _REMOTE_BYTES = 4096, 10**9  # in flight on an executor of unknown size
 _SMALL_BYTES = 50_000  # an MDP of this size travels with each run
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+_PING_SECONDS, _SILENT_SECONDS = 2, 120  # a busy scheduler may be slow to answer
 _CANCELLED = (futures.CancelledError, asyncio.CancelledError)
 
 
@@ -131,7 +133,7 @@ class Workers:
                         flying[future] = waiting.popleft()
                     except Exception as error:
                         broken = error
-                for future in futures.wait(flying, return_when=futures.FIRST_COMPLETED).done:
+                for future in self._finished(flying):
                     run = flying.pop(future)
                     try:
                         outcome = future.result()
@@ -148,6 +150,18 @@ class Workers:
                 future.cancel()
         if broken:
             self._recover(broken)
+
+    def _finished(self, flying: dict[futures.Future[Any], Run]) -> set[futures.Future[Any]]:
+        """Wait for a run to end. Dask can leave one pending for ever when its scheduler goes."""
+        patience, heard = _PING_SECONDS if self._client else None, time.monotonic()
+        while flying:
+            if done := futures.wait(flying, patience, futures.FIRST_COMPLETED).done:
+                return done
+            if _is_answering(self._client):
+                heard = time.monotonic()
+            elif self._client.status != "running" or time.monotonic() - heard > _SILENT_SECONDS:
+                self._recover(futures.CancelledError())
+        return set()
 
     def _executor(self, waiting: deque[Run]) -> tuple[Any, int]:
         """Where runs go, and how many may be under way at once."""
@@ -238,6 +252,16 @@ def _separated(suspects: list[Run]) -> list[list[Run]]:
 def _is_process_pool(executor: Any) -> bool:
     is_loky = "loky" in type(executor).__module__.split(".")
     return is_loky or isinstance(executor, futures.ProcessPoolExecutor)
+
+
+def _is_answering(client: Any) -> bool:
+    if client.status != "running":
+        return False
+    try:
+        client.sync(client.scheduler.echo, data=None, callback_timeout=_PING_SECONDS)
+    except (Exception, *_CANCELLED):
+        return False
+    return True
 
 
 def _is_no_lost_connection(entry: logging.LogRecord) -> bool:
