@@ -35,6 +35,7 @@ PARTS = {
     "constant L": {"growth": 0.0},
     "ε = 0": {"epsilon": 0.0},
     "no search for states": {"search": 0.0},
+    "no second chance": {"strictness": 0.0},
     "one counted successor": {"counted": 1},
     "one state a step": {"effort": 1, "effort_if_deterministic": 1},
     "no laziness": {"laziness": 0.0},

@@ -1,4 +1,4 @@
-"""Whether an agent's defaults lock in, on the catalogue and on MDPs that nothing was tuned on.
+"""Whether an agent's defaults lock in, on the catalogue and on 39 other MDPs.
 
     python benchmarks/lock_in.py slow-switch adaptive-q [--gamma 0.9 0.99]
 
@@ -11,6 +11,7 @@ import argparse
 
 import gymnasium as gym
 import numpy as np
+from families import families
 from held_out import held_out
 
 import ucbq_gym as uq
@@ -76,6 +77,7 @@ def main(names, gammas):
         "first ten": {name: built_in(name) for name in FIRST_TEN},
         "nine variants": variants(),
         "other six": added_later(),
+        "twenty families": families(),
         "held out": held_out(),
     }
     for name in names:

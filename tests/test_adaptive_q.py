@@ -56,7 +56,7 @@ def test_mean_and_variance_are_those_of_the_samples():
     values = np.append(agent.states["v"], agent.v_end)
     agent.pairs["m"] = agent.pairs["variance"] = np.nan
     for (s, a), seen in samples.items():
-        agent.back_up(s)
+        agent.back_up(s, False)
         agent.states["v"] = values[:-1]
         targets = [reward + 0.8 * values[s_next] for reward, s_next in seen]
         assert agent.pairs["m"][s, a] == approx(np.mean(targets))
@@ -115,7 +115,28 @@ def two_lotteries():
     return from_rows([*rows, (5, 1, 5, 0.03, 1), (5, 1, 5, 0.97, 0)])
 
 
+def shortcut():
+    """All is certain but one action, which skips most of the ring three times in ten."""
+    rows = [(s, 0, (s + 1) % 10, 1, s == 9) for s in range(10)]
+    rows += [(s, 1, s, 1, 0) for s in range(1, 10)]
+    return from_rows([*rows, (0, 1, 9, 0.3, 0), (0, 1, 0, 0.7, 0)])
+
+
+def hidden_gamble():
+    """The greatest reward is paid for certain elsewhere, so nothing hints at the gamble."""
+    rows = [(0, 0, 1, 1, 1), (0, 1, 1, 1, 0), (1, 0, 0, 1, 0.5)]
+    return from_rows([*rows, (1, 1, 0, 0.8, 1), (1, 1, 0, 0.2, 0)])
+
+
+def slippery_ladder():
+    """A first slip looks like going back, and the prize is only a few times the wage."""
+    rows = [(s, 0, 0, 1, 0.3) for s in range(3)] + [(s, 1, 0, 0.2, 0) for s in range(3)]
+    return from_rows(rows + [(s, 1, min(s + 1, 2), 0.8, s == 2) for s in range(3)])
+
+
 TRAPS = {
+    "a shortcut": shortcut,
+    "a hidden gamble": hidden_gamble,
     "a rare prize": lambda: built_in("Jackpot"),
     "a rarely reached state": lambda: built_in("SixArms"),
     "a prize upstream": lambda: built_in("RiverSwimStrehl"),
@@ -132,6 +153,36 @@ def test_does_not_settle_for_the_easy_reward(trap):
     for seed in range(10):
         half, whole = run(mdp, 0.99, 200_000, seed)[1].regret
         assert (whole - half) / 100_000 < 0.05 * mdp.solve(0.99).values.mean()
+
+
+@pytest.mark.parametrize("gamma", [0.8, 0.9])
+def test_climbs_again_after_a_slip(gamma):
+    mdp = slippery_ladder()
+    for seed in range(20):
+        assert list(run(mdp, gamma, 20_000, seed)[0].pairs["visits"].argmax(axis=1)) == [1, 1, 1]
+
+
+@pytest.mark.parametrize(("strictness", "recovers"), [(1.0, True), (0.0, False)])
+def test_the_best_action_gets_a_second_chance_after_a_bad_start(strictness, recovers):
+    agent = uq.AdaptiveQ(3, 2, gamma=0.9, seed=0)
+    agent.strictness, rng = strictness, np.random.default_rng(0)
+
+    def play(action, wins):
+        agent.observe(0, action, float(wins), 1 + wins, True)
+
+    for wins in [True] * 3 + [False] * 27:  # 3.0 standard errors below its true chance of 0.36
+        play(1, wins)
+    for _ in range(100_000):
+        action = agent.act(0)
+        play(action, bool(rng.random() < (0.3, 0.36)[action]))
+    assert (agent.pairs["visits"][0].argmax() == 1) == recovers
+
+
+def test_learns_which_actions_are_never_random():
+    agent = run(built_in("RiverSwim"), 0.9, 50_000)[0]
+    retried = (agent.pairs["visits"][:, 0] >= 4).sum()
+    assert agent.randomness(0) == 1 / (1 + retried) <= 0.5
+    assert agent.randomness(1) == 1
 
 
 def test_stops_searching_for_states_that_cannot_be_reached():
@@ -161,6 +212,7 @@ def test_a_version_1_file_keeps_what_it_learned_and_goes_on_under_this_rule(tmp_
         agent.pairs["reward_total"]
     )
     assert (agent.r_max, agent.n_unseen, agent.seen_chance) == (1, 0, True)
+    assert np.array_equal(agent.pairs["is_random"], agent.pairs["n_slots"] > 1)
     assert agent.doubt == uq.AdaptiveQ(5, 2, gamma=0.9).doubt != stored["tables.settings.doubt"]
 
     agent.save(tmp_path / "again.npz")

@@ -65,23 +65,24 @@ def _revised_adaptive_q(arrays: dict[str, Any]) -> dict[str, Any]:
     # The greatest of rewards that are not negative is at least E r² / E r.
     greatest = np.divide(square, mean, out=mean.copy(), where=varies).max()
     seen = visited | np.isin(np.arange(len(visited)), old["slots.state"][old["slots.count"] > 0])
+    is_random = varies | (old["pairs.n_slots"] + (old["pairs.endings"] > 0) > 1)
     new = {
         "settings.steps": t,
         "settings.r_min": mean.min(initial=1.0, where=visits > 0),
         "settings.r_max": np.maximum(greatest, old["settings.seen_top_reward"]),
         "settings.seen_noise": varies.any(),
-        "settings.seen_chance": varies.any() | old["settings.seen_chance"],
+        "settings.seen_chance": is_random.any(),
         "settings.n_unseen": (~seen).sum(),
         "settings.last_discovery": t,
         "settings.top": old["settings.top"],
         "pairs.m": old["pairs.q"],
+        "pairs.is_random": is_random,
         "pairs.ending_reward": mean * (old["pairs.endings"] > 0),
         "slots.reward": mean[..., None] * (old["slots.count"] > 0),
-        "states.first_visit": t * visited,
         "states.seen": seen,
+        "states.is_random": is_random.any(axis=1),
     }
-    dropped = ("tables.settings.", "tables.states.visited")
-    kept = {name: array for name, array in arrays.items() if not name.startswith(dropped)}
+    kept = {name: held for name, held in arrays.items() if not name.startswith("tables.settings.")}
     return kept | {f"tables.{name}": array for name, array in new.items()}
 
 

@@ -10,7 +10,10 @@ where L grows like log t. The upside is what an outcome not seen yet could add t
 what has happened elsewhere, and on the top of the reward range only as far as the rewards seen
 leave that believable. Q is recomputed, never averaged, so it can rise again.
 
-When a pair's count has grown by a quarter, its state is backed up. If that moves its value, sweeps
+That optimism is mild, because it adds up along paths. So each state also gives its neglected
+actions a second chance, by a stricter bound that steers the policy there and enters no value.
+
+When a pair's count has grown by a fifth, its state is backed up. If that moves its value, sweeps
 over all states follow until values settle. They take many states a step at first, and one later.
 """
 
@@ -29,9 +32,15 @@ from ucbq_gym.toolkit import (
 )
 
 SLOTS = 8
-REVIEW_GROWTH = 1.25
-ADVANTAGE_H = 3  # the H of the advantage's learning rate, (H + 1) / (H + n)
+REVIEW_GROWTH = 1.2
+ODDS = 5  # at least, against a tried action leading to an unseen state, or to the best one
+SEARCH_TRIES = 30  # of a pair that has had several outcomes
+SAME_TRIES = 4  # with one outcome, before a pair counts as certain
+STAKE = 0.01  # of the reward per step: a second chance must stand to gain this much
+SURE_ENOUGH = 6.0  # log odds against bad luck with outcomes like those seen
+UNKNOWN, CERTAIN, RANDOM = range(3)  # what a pair says of its action
 SETTLED = 1e-3  # of the spread of the rewards seen
+BELOW_UNTRIED = 1e-9  # so that a pair never tried wins against any bonus
 REWARD_GRID = 2.0**30  # rounding to it makes a run the same in any reward unit
 
 
@@ -41,41 +50,42 @@ class AdaptiveQ(ValueAgent):
 
     name = "adaptive-q"
     revision = 2
-    bytes_per_pair = 109 + 24 * SLOTS
+    bytes_per_pair = 126 + 24 * SLOTS
 
     def __init__(self, n_states: int, n_actions: int, **common: Unpack[Common]) -> None:
         super().__init__(n_states, n_actions, **common)
         self.n_pairs = int(self.n_allowed.sum())
         # The design, which benchmarks/adaptive_q.py takes apart.
-        self.noise, self.doubt, self.growth, self.laziness = 0.6, 0.55, 0.5, 0.2
+        self.noise, self.doubt, self.growth, self.laziness = 0.6, 0.55, 0.5, 0.05
         self.epsilon = 8 / self.n_pairs  # in a small MDP, surprises are cheap to rule out
-        self.search, self.counted = 400.0, SLOTS
+        self.search, self.strictness, self.counted = 600.0, 1.0, SLOTS
         # Step t sweeps ⌈effort / t⌉ states. Without chance, learning waits only for planning.
         self.effort, self.effort_if_deterministic = 30_000, 200_000
 
         self.t, self.L = 0, 1.0
         self.r_min, self.r_max = 1.0, 0.0  # of the rewards seen
         self.chi, self.belief = 1.0, 1.0  # that outcomes are random, and that the top is ever paid
-        self.hope, self.hopeful_visits = self.v_max, 0.0  # what being paid it for ever would add
+        self.hope, self.is_searching = self.v_max, False  # what being paid it for ever would add
         self.seen_chance = False  # whether any pair has had two outcomes
         self.seen_noise = False  # whether any transition has paid two rewards
         self.n_unseen, self.last_discovery = self.n_states, 0
-        self.top, self.top_visit = self.v_max, 0  # the best visited state's value and last visit
+        self.top, self.sweep_top = self.v_max, 0.0  # the best visited state's value
         self.sweeping, self.next_sweep, self.cursor, self.sweep_change = False, 0.0, 0, 0.0
-        self.sweep_top, self.sweep_top_visit = 0.0, 0
         self.r_end = self.on_grid(0.0)  # what every step pays once an episode has ended
         self.v_end = self.r_end * self.v_max
         self.pairs = records(
             (self.n_states, self.n_actions),
             **dict.fromkeys(["q", "m"], self.v_max),
-            **dict.fromkeys(["visits", "endings", "others", "n_slots"], 0),
+            **dict.fromkeys(["visits", "endings", "others", "n_slots", "verdict"], 0),
             **dict.fromkeys(["reward_total", "reward_squares", "ending_reward", "variance"], 0.0),
-            **dict.fromkeys(["advantage", "advantage_square", "next_review"], 0.0),
+            **dict.fromkeys(["advantage", "advantage_square", "next_review", "second_chance"], 0.0),
+            is_random=False,
         )
         self.states = records(
-            self.n_states, v=self.v_max, best=0, first_visit=0, last_visit=0, seen=False
+            self.n_states, v=self.v_max, best=0, visited=False, seen=False, is_random=False
         )
         self.states["best"] = self.order[:, 0]
+        self.verdicts = np.zeros((self.n_actions, 3), np.int64)  # each action's, counted by kind
         # The counted successors, each with its mean reward.
         self.slots = records((*self.pairs.shape, SLOTS), state=0, count=0.0, reward=0.0)
 
@@ -84,12 +94,11 @@ class AdaptiveQ(ValueAgent):
     ) -> None:
         s, r, pair = obs, self.on_grid(reward), self.pairs[obs, action]
         self.t += 1
-        self.states[s].last_visit = self.t
         pair.visits += 1
         pair.reward_total += r
         pair.reward_squares += r**2
         if terminated:
-            self.count_ending(pair, r, next_obs)
+            self.count_ending(s, pair, r, next_obs)
         else:
             self.count_successor(s, action, r, next_obs)
 
@@ -117,12 +126,11 @@ class AdaptiveQ(ValueAgent):
                 slot.count += 1
                 if r != slot.reward:
                     slot.reward += (r - slot.reward) / slot.count
-                    self.seen_chance = self.seen_noise = True
-                    self.note_reward(r)
+                    self.seen_noise = True
+                    self.note_outcome(s, pair, r)
                 return
-        self.note_reward(r)
+        self.note_outcome(s, pair, r)
         self.note_state(s_next)
-        self.seen_chance |= pair.visits > 1
         if pair.n_slots < self.counted:
             slot = slots[pair.n_slots]
             slot.state, slot.count, slot.reward = s_next, 1.0, r
@@ -133,21 +141,24 @@ class AdaptiveQ(ValueAgent):
         for slot in slots[: pair.n_slots]:
             total += slot.count * self.states[slot.state].v
         advantage = self.states[s_next].v - total / (pair.visits - pair.endings - pair.others)
-        rate = (ADVANTAGE_H + 1) / (ADVANTAGE_H + pair.others)
+        rate = 2 / (1 + pair.others)
         pair.advantage += rate * (advantage - pair.advantage)
         pair.advantage_square += rate * (advantage**2 - pair.advantage_square)
 
-    def count_ending(self, pair: Records, r: float, s_next: int) -> None:
+    def count_ending(self, s: int, pair: Records, r: float, s_next: int) -> None:
         pair.endings += 1
-        self.seen_noise |= pair.endings > 1 and r != pair.ending_reward
-        self.seen_chance |= self.seen_noise or pair.visits > pair.endings
-        pair.ending_reward += (r - pair.ending_reward) / pair.endings
-        self.note_reward(r)
-        self.r_max = max(self.r_max, self.r_end)
+        if pair.endings == 1 or r != pair.ending_reward:
+            self.seen_noise |= pair.endings > 1
+            pair.ending_reward += (r - pair.ending_reward) / pair.endings
+            self.note_outcome(s, pair, r)
+            self.r_max = max(self.r_max, self.r_end)
         self.note_state(s_next)
 
-    def note_reward(self, r: float) -> None:
+    def note_outcome(self, s: int, pair: Records, r: float) -> None:
+        """Take in an outcome that may be new to the pair."""
         self.r_min, self.r_max = min(self.r_min, r), max(self.r_max, r)
+        if pair.visits > 1:
+            pair.is_random = self.states[s].is_random = self.seen_chance = True
 
     def note_state(self, s: int) -> None:
         if not self.states[s].seen:
@@ -155,11 +166,12 @@ class AdaptiveQ(ValueAgent):
             self.n_unseen, self.last_discovery = self.n_unseen - 1, self.t
 
     def review(self, s: int) -> None:
-        if not self.states[s].first_visit:
-            self.states[s].first_visit = self.t
-            self.note_state(s)
+        self.states[s].visited = True
+        self.note_state(s)
         self.update_beliefs()
-        if not self.is_settled(self.back_up(s)) or self.t >= self.next_sweep:
+        if self.states[s].is_random:  # elsewhere, nothing tells one action's kind from another's
+            self.count_verdicts(s)
+        if not self.is_settled(self.back_up(s, True)) or self.t >= self.next_sweep:
             self.sweeping, self.sweep_change = True, self.v_max
             self.next_sweep = self.t * REVIEW_GROWTH
 
@@ -168,13 +180,26 @@ class AdaptiveQ(ValueAgent):
         self.chi = 1.0 if self.seen_chance else min(self.epsilon, 1.0)
         headroom = 1 - self.r_max
         if headroom < 1e-6:  # an env that pays in float32 can fall just short of the top
-            self.belief = self.hope = self.hopeful_visits = 0.0
+            self.belief = self.hope = 0.0
             return
         exponent = math.sqrt(self.n_pairs) * math.log(headroom / (1 - self.r_min))
         self.belief, self.hope = math.exp(max(exponent, -50.0)), headroom * self.v_max
-        quiet = self.t - self.last_discovery
-        is_searching = self.n_unseen > 0 and quiet < self.search * self.hope * self.chi**2
-        self.hopeful_visits = 2.0**63 if is_searching else self.chi + self.epsilon * self.L
+        self.is_searching = self.t - self.last_discovery < self.search * self.hope * self.chi**2
+
+    def count_verdicts(self, s: int) -> None:
+        for a in range(self.n_actions):
+            pair = self.pairs[s, a]
+            verdict = (
+                RANDOM if pair.is_random else CERTAIN if pair.visits >= SAME_TRIES else UNKNOWN
+            )
+            self.verdicts[a, pair.verdict] -= 1
+            self.verdicts[a, verdict] += 1
+            pair.verdict = verdict
+
+    def randomness(self, a: int) -> float:
+        """The share of states in which the action has proved random. To sell or stop seldom is."""
+        random = 1 + self.verdicts[a, RANDOM]
+        return float(random / (random + self.verdicts[a, CERTAIN]))
 
     def is_settled(self, change: float) -> bool:
         return change <= SETTLED * max(self.r_max - self.r_min, SETTLED)
@@ -211,51 +236,87 @@ class AdaptiveQ(ValueAgent):
         pair.m = mean + gamma * centre
         return float(best + gamma * centre)
 
-    def upside(self, pair: Records, r: float, best_here: float) -> float:
-        """The most that an unseen outcome could add to m, weighed by how believable it is."""
-        gain = best_here - pair.m
-        if self.seen_noise:
-            gain = max(gain, self.r_max - r)
-        if pair.visits < self.hopeful_visits:
-            gain = max(gain, min(self.hope, self.v_max - pair.m))
-        return float(max(self.chi * gain, self.belief * (1 - r)))
+    def optimism(self, pair: Records, r: float, upside: float, chi: float) -> float:
+        """Q − m. ``upside`` is what an outcome like those seen in this state would add."""
+        n, d = pair.visits, self.doubt * self.L
+        unseen = max(upside, self.belief * (1 - r)) * d / (d + n - 1)
+        if self.hope:
+            hope = self.chi * min(self.hope, self.v_max - pair.m)
+            if not self.n_unseen:
+                if n < chi * (self.chi + self.epsilon * self.L):
+                    unseen = max(unseen, hope * d / (d + n - 1))
+            elif self.is_searching and (n < SEARCH_TRIES or not pair.is_random):
+                unseen = max(unseen, hope * self.L / (self.L * ODDS + n - 1))
+        return float(self.noise * math.sqrt(pair.variance * self.L / n) + unseen)
 
-    def back_up(self, s: int) -> float:
+    def strict_optimism(self, s: int, a: int, upside: float, chi: float, f: float) -> float:
+        """How far m could be too low, at a confidence of about 1 − exp(−f)."""
+        pair = self.pairs[s, a]
+        n, r = pair.visits, pair.reward_total / pair.visits
+        if n < self.epsilon * f / 6:
+            return self.v_max
+        weight = 1.0 if pair.is_random else self.states[s].is_random * self.randomness(a) ** 2
+        divergence = min(f, SURE_ENOUGH) / n
+        unseen = upside * (1 - math.exp(-weight * divergence))
+        bonus = math.sqrt(unseen**2 + 2 * pair.variance * divergence)
+        if not pair.is_random:
+            jump = r + self.gamma * self.top - pair.m
+            bonus = max(bonus, jump * chi * f / (chi * f * ODDS + n))
+        prize = self.belief**1.5 * f
+        return float(max(bonus, (1 - r) * prize / (prize + n)))
+
+    def back_up(self, s: int, is_review: bool) -> float:
         """Recompute the state's tried actions, and return how far its value moved."""
         state, pairs = self.states[s], self.pairs[s]
-        best_here = -math.inf
+        best_here, state_visits = -math.inf, 0
         for a in range(len(pairs)):
             if pairs[a].visits:
                 best_here = max(best_here, self.estimate(s, a))
-        # An action might stay here, or lead back to the best state if no way there is known.
-        onward = max(state.v, self.top) if state.first_visit > self.top_visit else state.v
-        d = self.doubt * self.L
-        for pair in pairs:
-            n = pair.visits
-            if n:
-                weight = 1 / n
-                r = pair.reward_total * weight
-                upside = self.upside(pair, r, max(best_here, r + self.gamma * onward))
-                bonus = self.noise * math.sqrt(pair.variance * self.L * weight)
-                bonus += upside * d / (d + n - 1)
-                pair.q = min(pair.m + bonus, self.v_max - 1e-9)  # below any untried action
-        a = self.greedy(s, pairs["q"])
-        best, held = pairs[a], pairs[state.best]
-        if not best.visits or best.q - held.q > self.laziness * (held.q - held.m):
-            state.best = a
-        change, state.v = abs(best.q - state.v), best.q
+                state_visits += pairs[a].visits
+        for a in range(len(pairs)):
+            pair = pairs[a]
+            if not pair.visits:
+                continue
+            r = pair.reward_total / pair.visits
+            chi = 1.0 if pair.is_random else min(self.chi, 2 * self.randomness(a))
+            upside = chi * (max(best_here, r + self.gamma * state.v) - pair.m)
+            if self.seen_noise:
+                upside = max(upside, self.r_max - r)
+            pair.q = min(pair.m + self.optimism(pair, r, upside, chi), self.v_max - BELOW_UNTRIED)
+            if is_review:
+                f = self.strictness * math.log(state_visits / pair.visits)
+                stake = STAKE * (state.v / self.v_max - self.r_min) * self.t / state_visits
+                pair.second_chance = self.strict_optimism(s, a, upside, chi, f) - stake
+        self.choose(s)
+        value = self.largest(s, pairs["q"])
+        change, state.v = abs(value - state.v), value
         return float(change)
+
+    def appeal(self, pair: Records) -> float:
+        return float(max(pair.q, min(pair.m + pair.second_chance, self.v_max - BELOW_UNTRIED)))
+
+    def choose(self, s: int) -> None:
+        state, pairs = self.states[s], self.pairs[s]
+        held = pairs[state.best]
+        if held.visits and held.m > self.v_max - 100 * BELOW_UNTRIED:  # nothing can be better
+            return
+        best, most = state.best, -math.inf
+        for a in self.order[s]:
+            appeal = self.appeal(pairs[a])
+            if appeal > most:
+                best, most = np.int64(a), appeal
+        appeal = self.appeal(held)
+        if not pairs[best].visits or most - appeal > self.laziness * (appeal - held.m):
+            state.best = best
 
     def sweep_one_state(self) -> None:
         state = self.states[self.cursor]
-        if state.first_visit:
-            self.sweep_change = max(self.sweep_change, self.back_up(self.cursor))
-            if state.v > self.sweep_top:
-                self.sweep_top, self.sweep_top_visit = state.v, state.last_visit
+        if state.visited:
+            self.sweep_change = max(self.sweep_change, self.back_up(self.cursor, False))
+            self.sweep_top = max(self.sweep_top, state.v)
         self.cursor += 1
         if self.cursor == self.n_states:
-            self.sweeping = not self.is_settled(self.sweep_change)
-            self.top, self.top_visit = self.sweep_top, self.sweep_top_visit
+            self.sweeping, self.top = not self.is_settled(self.sweep_change), self.sweep_top
             self.cursor, self.sweep_change, self.sweep_top = 0, 0.0, 0.0
 
     def follow_best(self, s: int) -> None:
@@ -268,6 +329,7 @@ class AdaptiveQ(ValueAgent):
             (self.cursor, self.n_states),
             (self.counted, SLOTS + 1),
             (self.pairs["n_slots"], SLOTS + 1),
+            (self.pairs["verdict"], 3),
             (self.states["best"], self.n_actions),
             (self.slots["state"], self.n_states),
         ]
