@@ -36,7 +36,7 @@ REVIEW_GROWTH = 1.2
 ODDS = 5  # at least, against a tried action leading to an unseen state, or to the best one
 SEARCH_TRIES = 30  # of a pair that has had several outcomes
 SAME_TRIES = 4  # with one outcome, before a pair counts as certain
-STAKE = 0.01  # of the reward per step: a second chance must stand to gain this much
+STAKE = 3.0  # a second chance must stand to gain the reward of STAKE √t steps, in another t
 SURE_ENOUGH = 6.0  # log odds against bad luck with outcomes like those seen
 UNKNOWN, CERTAIN, RANDOM = range(3)  # what a pair says of its action
 SETTLED = 1e-3  # of the spread of the rewards seen
@@ -285,7 +285,9 @@ class AdaptiveQ(ValueAgent):
             pair.q = min(pair.m + self.optimism(pair, r, upside, chi), self.v_max - BELOW_UNTRIED)
             if is_review:
                 f = self.strictness * math.log(state_visits / pair.visits)
-                stake = STAKE * (state.v / self.v_max - self.r_min) * self.t / state_visits
+                stake = (
+                    STAKE * math.sqrt(self.t) * (state.v / self.v_max - self.r_min) / state_visits
+                )
                 pair.second_chance = self.strict_optimism(s, a, upside, chi, f) - stake
         self.choose(s)
         value = self.largest(s, pairs["q"])
