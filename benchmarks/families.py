@@ -12,6 +12,11 @@ MOVES = [(0, 1), (1, 0), (0, -1), (-1, 0)]
 MODELS = Path(__file__).parents[1] / "envs"
 
 
+def moved(cell, move, side):
+    """One step on a square grid, which stops at its edges."""
+    return tuple(min(max(x + d, 0), side - 1) for x, d in zip(cell, move, strict=True))
+
+
 def gambler(goal=16, heads=0.4):
     def step(capital, stake):
         yield heads, capital + stake, int(capital + stake == goal), capital + stake == goal
@@ -96,9 +101,9 @@ def buried_treasure(side=4):
             yield chance, cell, 1000
             yield 1 - chance, cell, int(cell == (0, 0))
         else:
-            yield 1, tuple(min(max(x + d, 0), side - 1) for x, d in zip(cell, move, strict=True)), 0
+            yield 1, moved(cell, move, side), 0
 
-    return uq.FiniteMDP.from_function(step, (0, 0), [(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)])
+    return uq.FiniteMDP.from_function(step, (0, 0), [(0, 0), *MOVES])
 
 
 def noisy_rewards(n_states=12, n_actions=3):
@@ -226,7 +231,7 @@ def key_and_door(side=5):
 
     def step(state, move):
         cell, has_key = state
-        after = tuple(min(max(x + d, 0), side - 1) for x, d in zip(cell, move, strict=True))
+        after = moved(cell, move, side)
         if has_key and after == (side - 1, side - 1):
             yield 1, ((0, 0), False), 50
         else:

@@ -85,7 +85,8 @@ class AdaptiveQ(ValueAgent):
             self.n_states, v=self.v_max, best=0, visited=False, seen=False, is_random=False
         )
         self.states["best"] = self.order[:, 0]
-        self.verdicts = np.zeros((self.n_actions, 3), np.int64)  # each action's, counted by kind
+        # Each action's verdicts, by kind. The UNKNOWN column only takes up moves, and is not read.
+        self.verdicts = np.zeros((self.n_actions, 3), np.int64)
         # The counted successors, each with its mean reward.
         self.slots = records((*self.pairs.shape, SLOTS), state=0, count=0.0, reward=0.0)
 
